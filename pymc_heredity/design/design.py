@@ -1,0 +1,215 @@
+"""Data met with a model space."""
+
+import copy
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_heredity.design.encoding import Encoding, Predictor, mean_and_sd
+from pymc_heredity.design.formula import Formula
+from pymc_heredity.design.full_model import build_space
+from pymc_heredity.design.reduction import Reduction
+from pymc_heredity.design.selection import Selection, is_constant
+from pymc_heredity.design.table import Table
+from pymc_heredity.errors import HeredityError, check_flag, listing, warn
+from pymc_heredity.priors.mixture import RSS_RATIO_FLOOR
+
+_BLOCK_CELLS = 1 << 20
+
+
+class Design:
+    """A formula and a table, turned into a model space and its columns.
+
+    Rows with missing values are dropped, and columns that cannot be predictors are left out.
+    Each such step gives a `HeredityWarning` and an entry in `notices`.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ ."`` or ``"log(y) ~ a*b + a^2"``.
+    data : table
+        A pandas, Polars or Arrow table, or a dict of columns.
+    degree : int, optional
+        If given, the full model is the complete surface of this order in the formula's
+        variables. Otherwise it is the formula's terms with all their ancestors.
+    heredity : {"strong", "weak"}
+        Whether a term needs all its parents or at least one.
+    base : iterable of str
+        Terms that are in every model, with their ancestors.
+    exclude : iterable of str
+        Terms that are in no model, with their descendants.
+    standardize : bool
+        Whether predictors are centred and scaled before their products are formed. This changes
+        probabilities only under weak heredity.
+    weights : str or array, optional
+        Precision weights, or their column's name. Only their ratios matter.
+    offset : str or array, optional
+        A known part of the mean, or its column's name.
+
+    Attributes
+    ----------
+    space : ModelSpace
+    y : ndarray
+        The response in the rows that are used.
+    X : ndarray
+        The columns of the base terms and then of the selectable terms, without the intercept.
+    columns : tuple of str
+        The labels of the columns of `X`.
+    rows : ndarray
+        The positions in `data` of the rows that are used.
+    notices : tuple of str
+        What was dropped, converted or found to be aliased.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        degree: int | None = None,
+        heredity: str = "strong",
+        base: Iterable[str] = (),
+        exclude: Iterable[str] = (),
+        standardize: bool = True,
+        weights: Any = None,
+        offset: Any = None,
+    ) -> None:
+        standardize = check_flag("standardize", standardize)
+        parsed = Formula(formula)
+        used = Selection(parsed, Table(data), weights, offset)
+        self.space, notices = build_space(used, degree, heredity, base, exclude)
+        predictors = [Predictor.learn(v, x.values, x.levels) for v, x in used.predictors.items()]
+
+        self._formula = formula
+        self._response = parsed.response
+        self._encoding = Encoding(self.space, tuple(predictors), standardize)
+        self._values = np.column_stack([x.values for x in used.predictors.values()])
+        self._weights, self._offset = used.weights, used.offset
+        self._weights_column = weights if isinstance(weights, str) else None
+        self._offset_column = offset if isinstance(offset, str) else None
+        self.rows = used.rows
+        self.columns = self._encoding.labels
+        self._observe(used.response)
+
+        if aliases := self._reduction.aliases(self.columns):
+            notices.append(
+                f"Aliased columns add nothing to a model that has their partners: "
+                f"{listing(aliases, 6)}."
+            )
+        self.notices = (*used.notices, *notices)
+        for notice in self.notices:
+            warn(notice)
+
+    @cached_property
+    def X(self) -> np.ndarray:
+        """The design matrix, built on first use."""
+        return _read_only(self._matrix(self._values))
+
+    def expand(self, gamma: Any) -> Any:
+        """Turn one indicator per term into one per column of `X`.
+
+        Parameters
+        ----------
+        gamma : array or tensor
+            Indicators along the last axis, following ``space.terms``.
+
+        Returns
+        -------
+        array or tensor
+            Base columns are always 1.
+        """
+        symbolic = hasattr(gamma, "owner")
+        gamma = gamma if symbolic else np.asarray(gamma)
+        shape = gamma.type.shape if symbolic else gamma.shape
+        if not shape or shape[-1] not in (None, len(self.space.terms)):
+            raise HeredityError(
+                f"gamma must have one entry for each of the {len(self.space.terms)} terms; got "
+                f"shape {shape}."
+            )
+        in_base = (self._encoding.term_of < 0).astype(np.int64)
+        if in_base.all():
+            return gamma.sum(axis=-1, keepdims=True) + in_base
+        return gamma[..., np.maximum(self._encoding.term_of, 0)] * (1 - in_base) + in_base
+
+    def transform(self, new_rows: Any) -> np.ndarray:
+        """Encode other rows as `X` was encoded.
+
+        Parameters
+        ----------
+        new_rows : table
+            It needs the predictors' columns, in any order.
+
+        Returns
+        -------
+        ndarray
+            NaN wherever a missing value enters a column.
+        """
+        return self._matrix(self._encoding.read(Table(new_rows)))
+
+    def __repr__(self) -> str:
+        return f"<Design: {self._formula!r}, {len(self.y):,} rows, {len(self.space.terms):,} terms>"
+
+    def _matrix(self, values: np.ndarray) -> np.ndarray:
+        return self._encoding.columns(values, raw=not self._encoding.standardize)
+
+    @cached_property
+    def _root_weights(self) -> np.ndarray:
+        """The square roots of the weights, scaled to a mean weight of one."""
+        if self._weights is None:
+            return np.ones(len(self._values))
+        return np.sqrt(self._weights / mean_and_sd(self._weights)[0])
+
+    def _mean_and_sd(
+        self, coefficients: np.ndarray, sigma: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Give the law of each row's response, for draws of the computed columns' coefficients."""
+        mean = coefficients[:, :1] + coefficients[:, 1:] @ self._encoding.columns(self._values).T
+        offset = 0 if self._offset is None else self._offset
+        return mean + offset, sigma[:, None] / self._root_weights
+
+    def _with_response(self, y: np.ndarray) -> "Design":
+        """Give this design for another response in the same rows."""
+        if np.array_equal(y, self.y):
+            return self
+        if np.shape(y) != self.y.shape or not np.isfinite(y).all():
+            raise HeredityError(
+                f"observed must be {len(self.y):,} finite numbers, as design.y is; got shape "
+                f"{np.shape(y)} with {(~np.isfinite(y)).sum()} missing or infinite."
+            )
+        other = copy.copy(self)
+        other._observe(np.array(y, dtype=float))
+        return other
+
+    def _observe(self, y: np.ndarray) -> None:
+        self.y = _read_only(y)
+        target = y if self._offset is None else y - self._offset
+        name = self._response.name
+        if is_constant(target):
+            raise HeredityError(f"The response {name} is constant, so there is nothing to explain.")
+        center, scale = mean_and_sd(target)
+        reduction = Reduction.of(self._blocks((target - center) / scale), self._encoding.term_of)
+        self._reduction = replace(reduction, y_center=center, y_scale=scale)
+        if reduction.p0 >= reduction.n:
+            raise HeredityError(
+                f"The base model has {reduction.p0} parameters for {reduction.n} rows. Use fewer "
+                "base terms."
+            )
+        if reduction.residual @ reduction.residual < RSS_RATIO_FLOOR * reduction.n:
+            raise HeredityError(f"The base terms fit {name} exactly: nothing is left to explain.")
+
+    def _blocks(self, y: np.ndarray) -> Iterator[np.ndarray]:
+        size = max(_BLOCK_CELLS // (len(self.columns) + 2), 2 * len(self.columns))
+        for start in range(0, len(y), size):
+            rows = slice(start, start + size)
+            columns = self._encoding.columns(self._values[rows])
+            block = np.column_stack([np.ones(len(columns)), columns, y[rows]])
+            yield block * self._root_weights[rows, None]
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    # The reduction was computed from these values, and would not follow a change.
+    array.flags.writeable = False
+    return array

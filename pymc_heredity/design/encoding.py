@@ -1,0 +1,203 @@
+"""The frozen recipe that turns any rows into the design's columns."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_heredity.design.expressions import Variable
+from pymc_heredity.design.table import Table
+from pymc_heredity.errors import HeredityError, listing
+from pymc_heredity.space import monomials
+from pymc_heredity.space.labels import Monomial, power_label, powers, quote
+from pymc_heredity.space.model_space import ModelSpace
+
+MAX_COLUMNS = 5000
+
+
+def read_numbers(variable: Variable, table: Table) -> np.ndarray:
+    """Evaluate a numeric variable. It is NaN just where one of its columns is missing."""
+    columns = {name: table.numbers(name) for name in variable.columns}
+    values = np.broadcast_to(variable.evaluate(columns.__getitem__), len(table))
+    present = ~np.isnan(list(columns.values())).any(axis=0)
+    table.refuse_rows(present & ~np.isfinite(values), f"{variable.name} is undefined or infinite")
+    return np.where(present, values, np.nan)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A variable's basis: itself if numeric, or a dummy for each level but the first.
+
+    Dummies are centred like any other column, so the choice of first level changes no model.
+    """
+
+    variable: Variable
+    levels: tuple[str, ...] | None
+    mean: tuple[float, ...]
+    sd: tuple[float, ...]
+
+    @classmethod
+    def learn(
+        cls, variable: Variable, values: np.ndarray, levels: tuple[str, ...] | None
+    ) -> "Predictor":
+        """Take the centre and scale from training values."""
+        moments = [mean_and_sd(column) for column in _basis(values, levels).T]
+        return cls(variable, levels, *zip(*moments, strict=True))
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Predictor":
+        """Undo ``dataclasses.asdict``."""
+        levels = None if saved["levels"] is None else tuple(saved["levels"])
+        return cls(Variable(**saved["variable"]), levels, tuple(saved["mean"]), tuple(saved["sd"]))
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of the basis columns."""
+        name = quote(self.variable.name)
+        return [name] if self.levels is None else [f"{name}[{level}]" for level in self.levels[1:]]
+
+    def read(self, table: Table) -> np.ndarray:
+        """Read values, or level numbers, from any table."""
+        if self.levels is None:
+            return read_numbers(self.variable, table)
+        codes, found = table.factor(self.variable.columns[0])
+        if unseen := [level for level in found if level not in self.levels]:
+            first = int(np.argmax(codes == found.index(unseen[0])))
+            raise HeredityError(
+                f"{self.variable.name} has the level {listing(map(repr, unseen))} (first in "
+                f"{table.row(first)}), which the fit never saw. Its levels are "
+                f"{listing(map(repr, self.levels))}."
+            )
+        return recode(codes, [self.levels.index(level) for level in found])
+
+
+def recode(codes: np.ndarray, new: list[int]) -> np.ndarray:
+    """Renumber levels, keeping NaN."""
+    return np.array([*new, np.nan])[np.nan_to_num(codes, nan=-1).astype(int)]
+
+
+def mean_and_sd(values: np.ndarray) -> tuple[float, float]:
+    """Give both without overflow, however large or small the values are."""
+    unit = math.ldexp(1.0, math.frexp(np.abs(values).max())[1] - 1)
+    scaled = values / unit
+    return float(scaled.mean() * unit), float(scaled.std(ddof=1) * unit)
+
+
+def _basis(values: np.ndarray, levels: tuple[str, ...] | None) -> np.ndarray:
+    if levels is None:
+        return values[:, None]
+    return np.where(np.isnan(values)[:, None], np.nan, values[:, None] == np.arange(1, len(levels)))
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """The design's columns, base terms first, each a monomial in the predictors' basis columns."""
+
+    space: ModelSpace
+    predictors: tuple[Predictor, ...]
+    standardize: bool
+
+    def __post_init__(self) -> None:
+        widths = np.array([*(len(predictor.mean) for predictor in self.predictors), 1], float)
+        n_columns = sum(
+            widths[r].prod(axis=1).sum() for r in (self.space._base_rows, self.space._rows)
+        )
+        if n_columns > MAX_COLUMNS:
+            raise HeredityError(
+                f"The full model has {n_columns:,.0f} columns, and the limit is {MAX_COLUMNS:,}. "
+                "Lower the degree, or use fewer predictors or levels."
+            )
+
+    @cached_property
+    def _by_term(self) -> list[list[Monomial]]:
+        ends = np.cumsum([0, *(len(predictor.mean) for predictor in self.predictors)]).tolist()
+        terms = [
+            t for r in (self.space._base_rows, self.space._rows) for t in monomials.as_monomials(r)
+        ]
+        return [list(itertools.product(*(range(ends[i], ends[i + 1]) for i in t))) for t in terms]
+
+    @cached_property
+    def monomials(self) -> list[Monomial]:
+        """Each column as a monomial in the basis columns."""
+        return [column for term in self._by_term for column in term]
+
+    @cached_property
+    def term_of(self) -> np.ndarray:
+        """Each column's selectable term, or -1 in the base."""
+        terms = np.maximum(np.arange(len(self._by_term)) - len(self.space._base_rows), -1)
+        return np.repeat(terms, [len(term) for term in self._by_term])
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """The name of each column."""
+        return tuple(map(self.label, self.monomials))
+
+    @cached_property
+    def _basis_labels(self) -> list[str]:
+        return [label for predictor in self.predictors for label in predictor.labels]
+
+    def label(self, column: Monomial) -> str:
+        """Name any monomial in the basis columns."""
+        return ":".join(power_label(self._basis_labels[i], power) for i, power in powers(column))
+
+    @cached_property
+    def center(self) -> np.ndarray:
+        """What the computation subtracts from each basis column.
+
+        Under strong heredity centring changes no model, so it is always done: it keeps powers of
+        a predictor such as a year apart.
+        """
+        mean = np.array([m for predictor in self.predictors for m in predictor.mean])
+        return mean if self.standardize or self.space.heredity == "strong" else 0 * mean
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """What the computation divides each basis column by."""
+        return np.array([sd for predictor in self.predictors for sd in predictor.sd])
+
+    @cached_property
+    def to_data_units(self) -> np.ndarray:
+        """The matrix that takes coefficients of the computed columns to those of the raw ones.
+
+        The intercept comes first. Multiplying out a column gives only its ancestors, and the full
+        model has them all.
+        """
+        products = ((), *self.monomials)
+        position = {product: i for i, product in enumerate(products)}
+        matrix = np.zeros((len(products), len(products)))
+        for j, column in enumerate(products):
+            for choice in itertools.product(*(self._binomial(*f) for f in powers(column))):
+                product = tuple(i for factors, _ in choice for i in factors)
+                matrix[position[product], j] = math.prod(weight for _, weight in choice)
+        return matrix
+
+    def _binomial(self, i: int, power: int) -> list[tuple[Monomial, float]]:
+        """Expand ``((x_i - center) / scale)^power``."""
+        shift, slope = -self.center[i] / self.scale[i], 1 / self.scale[i]
+        return [
+            ((i,) * k, math.comb(power, k) * slope**k * shift ** (power - k))
+            for k in range(power + 1)
+        ]
+
+    def read(self, table: Table) -> np.ndarray:
+        """Read each predictor into a column of values or level numbers."""
+        values = np.empty((len(table), len(self.predictors)))
+        for j, predictor in enumerate(self.predictors):
+            values[:, j] = predictor.read(table)
+        return values
+
+    def columns(self, values: np.ndarray, *, raw: bool = False) -> np.ndarray:
+        """Form the columns from the output of `read`: as computed with, or in the data's units."""
+        parts = [_basis(v, p.levels) for v, p in zip(values.T, self.predictors, strict=True)]
+        basis = np.hstack([np.empty((len(values), 0)), *parts])
+        if not raw:
+            basis = (basis - self.center) / self.scale
+        # The padding of a monomial, -1, picks the row of ones.
+        basis = np.vstack([basis.T, np.ones(len(values))])
+        columns = np.ones((len(self.monomials), len(values)))
+        for factor in monomials.as_rows(self.monomials).T:
+            columns *= basis[factor]
+        return columns.T

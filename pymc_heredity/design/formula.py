@@ -1,0 +1,211 @@
+"""Formulas: formulaic parses the text, and its tree is read here as monomials.
+
+Formulaic's own reading has no powers (``x^2`` is ``x``) and runs the formula as Python.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultOperatorResolver
+from formulaic.parser.algos import tokenize, tokens_to_ast
+from formulaic.parser.types import Token
+
+from pymc_heredity.design.expressions import Expression, Variable
+from pymc_heredity.errors import HeredityError
+from pymc_heredity.space.labels import MAX_ORDER, Monomial
+
+MAX_DEPTH = 50
+_MAX_LENGTH = 100_000
+_MAX_PRODUCTS = 200_000
+
+# As in R, a term is a set of factors, so that a:a is a. A dict is the ordered set of terms.
+_Term = frozenset[Monomial]
+_Terms = dict[_Term, None]
+
+
+class Terms(NamedTuple):
+    """The right-hand side, as monomials in `variables`."""
+
+    variables: list[Variable]
+    kept: list[Monomial]
+    removed: list[Monomial]
+
+
+class Formula:
+    """A parsed formula, whose ``.`` waits for a table."""
+
+    def __init__(self, text: str) -> None:
+        tree = _parse(text)
+        if _symbol(tree) != "~" or len(tree.args) != 2:
+            raise HeredityError(f"A formula has the form 'response ~ predictors'; got {text!r}.")
+        left, self._right = tree.args
+        if isinstance(left, Token) and left.kind is Token.Kind.NAME:
+            self.response = Variable(left.token)
+        elif isinstance(left, Token) and left.kind is Token.Kind.PYTHON:
+            self.response = Expression(left.token).variable()
+        else:
+            raise HeredityError(
+                "The left of '~' must be one column or one call such as log(y) or I(a / b). Put "
+                "a name with spaces or symbols in backticks."
+            )
+
+    def variables(self, *, with_subtracted: bool = True) -> list[Variable]:
+        """List the variables that the right-hand side names itself."""
+        return [v for token in _tokens(self._right, with_subtracted) for v in _factors(token)]
+
+    def terms(self, dot: Callable[[], Iterable[Variable]]) -> Terms:
+        """Expand the right-hand side, with `dot` giving the variables that ``.`` stands for."""
+        reader = _Reader(dot)
+        kept = dict.fromkeys(map(_monomial, reader.read(self._right)))
+        removed = [term for term in map(_monomial, reader.subtracted) if term not in kept]
+        return Terms(list(reader.position), list(kept), removed)
+
+
+def _parse(text: str) -> Any:
+    if not isinstance(text, str):
+        raise HeredityError(f"formula must be text such as 'y ~ a + b', not {type(text).__name__}.")
+    unquoted = re.sub(r"`[^`]*`", "", text)
+    depths = accumulate((char in "([{") - (char in ")]}") for char in unquoted)
+    if any(depth > MAX_DEPTH for depth in depths):
+        raise HeredityError(f"The formula is nested deeper than the limit of {MAX_DEPTH}.")
+    if len(text) > _MAX_LENGTH:
+        raise HeredityError(f"The formula is longer than the limit of {_MAX_LENGTH:,} characters.")
+    if "|" in unquoted:
+        raise HeredityError("Group-level terms such as (1 | group) are not supported.")
+    try:
+        return tokens_to_ast(tokenize(text), operator_resolver=DefaultOperatorResolver())
+    except FormulaicError as error:
+        raise HeredityError(
+            f"Cannot read the formula {text[:200]!r}: {str(error).splitlines()[0]} Put a name "
+            "with spaces or symbols in backticks."
+        ) from None
+
+
+def _symbol(node: Any) -> str | None:
+    return node.operator.symbol if hasattr(node, "operator") else None
+
+
+def _tokens(node: Any, with_subtracted: bool) -> Iterator[Token]:
+    stack = [node]
+    while stack:
+        node = stack.pop()
+        if isinstance(node, Token):
+            yield node
+        else:
+            skip_last = _symbol(node) == "-" and not with_subtracted
+            stack.extend(reversed(node.args[:-1] if skip_last else node.args))
+
+
+def _factors(token: Token) -> list[Variable]:
+    if token.kind is Token.Kind.PYTHON:
+        return Expression(token.token).factors()
+    return [Variable(token.token)] if token.kind is Token.Kind.NAME else []
+
+
+def _monomial(term: _Term) -> Monomial:
+    monomial = tuple(sorted(i for factor in term for i in factor))
+    if len(monomial) > MAX_ORDER:
+        raise HeredityError(f"The formula has a term of order above the limit of {MAX_ORDER}.")
+    return monomial
+
+
+def _cross(left: _Terms, right: _Terms) -> _Terms:
+    if len(left) * len(right) > _MAX_PRODUCTS:
+        raise HeredityError(
+            f"The formula crosses more than the limit of {_MAX_PRODUCTS:,} pairs of terms. Use "
+            "fewer predictors or a lower power."
+        )
+    return dict.fromkeys(a | b for a in left for b in right)
+
+
+def _is_number(node: Any, text: str) -> bool:
+    return isinstance(node, Token) and node.kind is Token.Kind.VALUE and node.token == text
+
+
+class _Reader:
+    def __init__(self, dot: Callable[[], Iterable[Variable]]) -> None:
+        self._dot = dot
+        self.position: dict[Variable, int] = {}
+        self.subtracted: _Terms = {}
+
+    def read(self, node: Any) -> _Terms:
+        # A long sum leans left, so walk down that side in a loop and recurse only to the right.
+        pending = []
+        while _symbol(node) and len(node.args) == 2 and not _is_power(node):
+            pending.append((_symbol(node), node.args[1]))
+            node = node.args[0]
+        terms = self._operand(node)
+        for symbol, right in reversed(pending):
+            terms = self._apply(symbol, terms, right)
+        return terms
+
+    def _operand(self, node: Any) -> _Terms:
+        if _is_power(node):
+            return self._term(_factors(node.args[0]) * _exponent(node.args[1]))
+        if _symbol(node):
+            return self._apply(_symbol(node), {}, node.args[0])
+        if factors := _factors(node):
+            return self._term(factors)
+        if node.token == ".":
+            return {term: None for variable in self._dot() for term in self._term([variable])}
+        if node.token == "1":
+            return {}
+        if node.token == "0":
+            raise _no_intercept()
+        raise HeredityError(
+            f"{node.token} is not a term. If it names a column, put it in backticks."
+        )
+
+    def _term(self, factors: list[Variable]) -> _Terms:
+        positions = [self.position.setdefault(v, len(self.position)) for v in factors]
+        return {frozenset([tuple(sorted(positions))]): None}
+
+    def _apply(self, symbol: str | None, left: _Terms, node: Any) -> _Terms:
+        if symbol in ("^", "**"):
+            return (
+                reduce(_cross, [left] * min(_exponent(node), len(left)), {frozenset(): None})
+                if left
+                else {}
+            )
+        if symbol == "-" and _is_number(node, "1"):
+            raise _no_intercept()
+        right = self.read(node)
+        match symbol:
+            case "+":
+                left.update(right)
+                return left
+            case "-":
+                self.subtracted |= right
+                return {term: None for term in left if term not in right}
+            case ":" if _is_number(node, "1"):
+                return left
+            case ":" | "in":
+                return _cross(left, right)
+            case "*":
+                return left | right | _cross(left, right)
+            case "/":
+                return left | _cross({frozenset().union(*left): None}, right)
+        raise HeredityError(f"The operator {symbol!r} is not supported there in a formula.")
+
+
+def _is_power(node: Any) -> bool:
+    """Tell ``x^2``, a power, from ``(a + b)^2`` and ``.^2``, which are crossings."""
+    base = node.args[0] if _symbol(node) in ("^", "**") else None
+    return isinstance(base, Token) and base.kind is not Token.Kind.VALUE
+
+
+def _exponent(node: Any) -> int:
+    if not any(_is_number(node, str(k)) for k in range(1, MAX_ORDER + 1)):
+        raise HeredityError(
+            f"A power in a formula must be a whole number from 1 to the limit of {MAX_ORDER}. "
+            "For a fractional power, write I(x^0.5)."
+        )
+    return int(node.token)
+
+
+def _no_intercept() -> HeredityError:
+    return HeredityError("The intercept is in every model: remove '- 1' or '+ 0' from the formula.")

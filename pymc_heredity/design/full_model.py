@@ -1,0 +1,91 @@
+"""The model space that a formula describes, cut down to what the data can support."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from pymc_heredity.design.selection import Selection, Values
+from pymc_heredity.errors import HeredityError, listing
+from pymc_heredity.space import monomials
+from pymc_heredity.space.labels import MAX_ORDER, Monomial, Vocabulary, powers
+from pymc_heredity.space.model_space import ModelSpace, SpaceSpec, check_degree
+
+
+def build_space(
+    used: Selection,
+    degree: int | None,
+    heredity: str,
+    base: Iterable[str],
+    exclude: Iterable[str],
+) -> tuple[ModelSpace, list[str]]:
+    """Give the space, and a notice for each of the formula's own terms that it lacks."""
+    names = tuple(variable.name for variable in used.predictors)
+    if not names:
+        raise HeredityError(" ".join([*used.notices, "The formula has no usable predictor."]))
+    if len(set(names)) < len(names):
+        raise HeredityError("A column has the same name as a transform in the formula. Rename it.")
+    vocabulary = Vocabulary(names)
+    position = {variable: i for i, variable in enumerate(used.predictors)}
+    renumbered = [position.get(variable, -1) for variable in used.terms.variables]
+
+    def renumber(terms: list[Monomial]) -> list[Monomial]:
+        """Leave out unusable variables. What remains of a term is one of its ancestors."""
+        return [
+            t for term in terms if (t := tuple(renumbered[i] for i in term if renumbered[i] >= 0))
+        ]
+
+    kept = renumber(used.terms.kept)
+    removed = renumber(
+        [term for term in used.terms.removed if all(renumbered[i] >= 0 for i in term)]
+    )
+    _check_subtractions(kept, removed, vocabulary)
+
+    caps = tuple(map(_highest_power, used.predictors.values()))
+
+    def supported(term: Monomial) -> bool:
+        return all(power <= caps[i] for i, power in powers(term))
+
+    notices = []
+    if beyond := [vocabulary.label(term) for term in kept if not supported(term)]:
+        notices.append(
+            f"Left out {listing(beyond)}: a factor has no powers, and a predictor with k distinct "
+            "values has none above k - 1."
+        )
+    excluded = [term for term in vocabulary.parse_all(exclude) if supported(term)]
+    if degree is not None:
+        degree = check_degree(degree)
+        if above := [vocabulary.label(term) for term in kept if len(term) > degree]:
+            notices.append(f"Left out {listing(above)}: the order is above degree={degree}.")
+        excluded += [term for term in removed if supported(term) and len(term) <= degree]
+    spec = SpaceSpec(
+        names=names,
+        heredity=heredity,
+        caps=caps,
+        degree=degree,
+        terms=tuple(kept) if degree is None else (),
+        base=tuple(vocabulary.parse_all(base)),
+        exclude=tuple(excluded),
+    )
+    return ModelSpace(spec), notices
+
+
+def _highest_power(read: Values) -> int:
+    if read.levels is not None:
+        return 1
+    # The first rows usually settle it, which spares sorting a tall column.
+    if len(np.unique(read.values[: 8 * MAX_ORDER])) > MAX_ORDER:
+        return MAX_ORDER
+    return min(len(np.unique(read.values)) - 1, MAX_ORDER)
+
+
+def _check_subtractions(
+    kept: list[Monomial], removed: list[Monomial], vocabulary: Vocabulary
+) -> None:
+    rows = monomials.as_rows(kept)
+    for term in removed:
+        if (descendants := monomials.descends_from(rows, term)).any():
+            label, child = vocabulary.label(term), vocabulary.label(kept[descendants.argmax()])
+            raise HeredityError(
+                f"The formula removes {label} but keeps {child}, which descends from it. Use "
+                f"exclude=[{label!r}] to remove both, or heredity='weak' to let the data decide."
+            )

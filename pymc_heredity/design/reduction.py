@@ -1,0 +1,117 @@
+"""The sufficient statistics of a Gaussian regression, in a form that keeps their precision."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_heredity.errors import listing
+
+ALIASED = 1e-7
+"""A column is dependent when others explain all but this fraction of its length, as in R."""
+
+
+def span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give an orthonormal basis for columns of unit length, and mark those that add to it."""
+    basis = np.empty((len(columns), min(columns.shape)), order="F")
+    independent = np.zeros(columns.shape[1], dtype=bool)
+    rank = 0
+    for j, column in enumerate(columns.T):
+        for _ in range(2):
+            column = column - basis[:, :rank] @ (column @ basis[:, :rank])
+        length = np.linalg.norm(column)
+        if length > ALIASED:
+            basis[:, rank], independent[j] = column / length, True
+            rank += 1
+    return basis[:, :rank], independent
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """The triangle R of the QR factorisation of the weighted matrix ``[1, X, y]``.
+
+    Every regression on the rows of R has the coefficients and residual sum of squares that it
+    has on the n rows of data. Unlike X'X, R does not square the condition number. Here y is the
+    response less any offset, centred by `y_center` and divided by `y_scale`.
+    """
+
+    triangle: np.ndarray
+    n: int
+    term_of: np.ndarray
+    y_center: float = 0.0
+    y_scale: float = 1.0
+
+    @classmethod
+    def of(cls, blocks: Iterable[np.ndarray], term_of: np.ndarray) -> "Reduction":
+        """Reduce the weighted matrix, given in blocks of rows."""
+        triangle, n = np.empty((0, len(term_of) + 2)), 0
+        for block in blocks:
+            triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+            n += len(block)
+        return cls(triangle, n, term_of)
+
+    @cached_property
+    def n_base(self) -> int:
+        """The number of base columns, without the intercept."""
+        return int((self.term_of < 0).sum())
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """The length of each column of X once centred; infinite for a constant one."""
+        centred = np.linalg.norm(self.triangle[1:, 1:-1], axis=0)
+        whole = np.linalg.norm(self.triangle[:, 1:-1], axis=0)
+        return np.where(centred > 1e-13 * whole, centred, np.inf)
+
+    @cached_property
+    def unit(self) -> np.ndarray:
+        """The columns of X, centred and of unit length. The first row of R is their mean."""
+        return self.triangle[1:, 1:-1] / self.lengths
+
+    @cached_property
+    def base_basis(self) -> np.ndarray:
+        """An orthonormal basis of the centred base columns."""
+        return span(self.unit[:, : self.n_base])[0]
+
+    @property
+    def p0(self) -> int:
+        """The rank of the base model, with its intercept."""
+        return 1 + self.base_basis.shape[1]
+
+    @cached_property
+    def selectable(self) -> np.ndarray:
+        """The selectable columns of `unit`, with the base projected out."""
+        return self.beyond_base(self.unit[:, self.n_base :])
+
+    @cached_property
+    def residual(self) -> np.ndarray:
+        """The residual of the base model."""
+        return self.beyond_base(self.triangle[1:, -1])
+
+    def beyond_base(self, x: np.ndarray) -> np.ndarray:
+        """Project the base out of centred columns."""
+        for _ in range(2):
+            x = x - self.base_basis @ (self.base_basis.T @ x)
+        return x
+
+    def aliases(self, labels: Sequence[str]) -> list[str]:
+        """Describe each column that earlier ones determine."""
+        unit = self.unit
+        if unit.shape[1] >= self.n:
+            # With more columns than rows dependence is a given, and only copies are news.
+            copies = np.tril(np.abs(unit.T @ unit) > 1 - ALIASED**2, -1)
+            partners = {j: np.flatnonzero(row)[:1] for j, row in enumerate(copies) if row.any()}
+            partners |= {j: np.empty(0, int) for j in np.flatnonzero(np.isinf(self.lengths))}
+        elif (np.abs(np.diag(unit)) > ALIASED).all():
+            return []
+        else:
+            independent = span(unit)[1]
+            weights = np.linalg.lstsq(unit[:, independent], unit[:, ~independent], rcond=None)[0]
+            partners = {
+                j: np.flatnonzero(independent)[np.abs(w) > 1e-6]
+                for j, w in zip(np.flatnonzero(~independent).tolist(), weights.T, strict=True)
+            }
+        return [
+            f"{labels[j]} (with {listing((labels[i] for i in others), 4) or 'the intercept'})"
+            for j, others in partners.items()
+        ]

@@ -1,0 +1,195 @@
+"""Which predictors and rows of a table an analysis can use, with a notice for each left out."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_heredity.design.encoding import read_numbers, recode
+from pymc_heredity.design.expressions import Variable
+from pymc_heredity.design.formula import Formula, Terms
+from pymc_heredity.design.table import Kind, Table
+from pymc_heredity.errors import HeredityError, listing
+
+_ID_NAME = re.compile(
+    r"(?i:(.*[\W_])?(id|idx|index|key|no|nr|row|rownames|run|obs|serial)\.?|unnamed: \d+|#|)|.*[a-z]I[dD]"
+)
+# Measurements that differ by less than this, relatively, differ by rounding alone.
+_ROUNDING = 8 * np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class Values:
+    """A predictor's numbers, or its level numbers and levels."""
+
+    values: np.ndarray
+    levels: tuple[str, ...] | None = None
+
+    def take(self, rows: np.ndarray) -> "Values":
+        """Keep some rows, and only the levels that occur in them."""
+        values = self.values[rows]
+        if self.levels is None:
+            return Values(values)
+        used = np.unique(values).astype(int)
+        renumbered = np.searchsorted(used, np.arange(len(self.levels))).tolist()
+        return Values(recode(values, renumbered), tuple(self.levels[i] for i in used))
+
+
+def is_constant(values: np.ndarray) -> bool:
+    """Tell whether the values that are present all agree, up to rounding."""
+    values = values[~np.isnan(values)]
+    return len(values) == 0 or np.ptp(values / 2) <= _ROUNDING * np.abs(values / 2).max()
+
+
+class Selection:
+    """The usable part of a table.
+
+    Attributes
+    ----------
+    terms : Terms
+        The formula's terms, which may mention variables that were then left out.
+    predictors : dict
+        The values of each usable variable, in the complete rows.
+    """
+
+    def __init__(self, formula: Formula, table: Table, weights: Any, offset: Any) -> None:
+        self.notices: list[str] = []
+        self._table = table
+        self._read: dict[Variable, Values] = {}
+        if len(table) == 0:
+            raise HeredityError("The data have no rows.")
+        for variable in [formula.response, *formula.variables()]:
+            for name in variable.columns:
+                table.column(name)
+
+        response = read_numbers(formula.response, table)
+        extras = {
+            "weights": read_vector("weights", weights, table),
+            "offset": read_vector("offset", offset, table),
+        }
+        reserved = {
+            *formula.response.columns,
+            *(x for x in (weights, offset) if isinstance(x, str)),
+        }
+        reserved |= {v.factor_column for v in formula.variables() if v.factor_column}
+        self.terms: Terms = formula.terms(
+            lambda: [Variable(name) for name in table.names if name not in reserved]
+        )
+        named = set(formula.variables(with_subtracted=False))
+        if formula.response in named:
+            raise HeredityError(f"{formula.response.name} is both the response and a predictor.")
+        for position in sorted({i for term in self.terms.kept for i in term}):
+            variable = self.terms.variables[position]
+            self._admit(variable, variable in named)
+
+        required = {formula.response.name: response}
+        required |= {name: values for name, values in extras.items() if values is not None}
+        self.rows = self._complete_rows(required, extras["weights"])
+        self.predictors = {v: values.take(self.rows) for v, values in self._read.items()}
+        self.response = response[self.rows]
+        self.weights, self.offset = (x if x is None else x[self.rows] for x in extras.values())
+
+    def _admit(self, variable: Variable, named: bool) -> None:
+        """Read a variable, unless ``.`` brought it in and it is no predictor."""
+        table, name = self._table, variable.name
+        kind = Kind.FACTOR if variable.factor_column else Kind.NUMBER
+        if not variable.computed:
+            kind = table.kind(name)
+        if kind in (Kind.DATE, Kind.DATE_AS_TEXT) and not named:
+            return self._leave_out(name, "it holds dates")
+        if kind is Kind.DATE_AS_TEXT:
+            raise HeredityError(
+                f"Column {name!r} holds dates as text. Convert it to dates or numbers, or write "
+                f"C({name}) for a factor."
+            )
+        if kind is Kind.FACTOR:
+            codes, levels = table.factor(variable.columns[0])
+            read = Values(codes, tuple(levels))
+        else:
+            read = Values(read_numbers(variable, table))
+
+        present = read.values[~np.isnan(read.values)]
+        if len(present) == 0 and not named:
+            return self._leave_out(name, "it is empty")
+        if not named and _is_identifier(name, present, read.levels):
+            return self._leave_out(name, "it looks like an identifier")
+        if len(present) and is_constant(present):
+            return self._leave_out(name, "it is constant")
+        if read.levels is not None and len(read.levels) == len(present) > 2:
+            raise HeredityError(
+                f"{name} has a different level in each of its {len(present):,} rows, so it cannot "
+                "be a predictor. Remove it from the formula."
+            )
+        if kind is Kind.DATE:
+            self.notices.append(f"{name} was converted to a number of days.")
+        if kind is Kind.NUMBER_AS_TEXT:
+            self.notices.append(f"{name} holds numbers as text, and was read as numbers.")
+        self._read[variable] = read
+
+    def _leave_out(self, name: str, reason: str) -> None:
+        self.notices.append(f"{name or 'An unnamed column'} was left out: {reason}.")
+
+    def _complete_rows(
+        self, required: dict[str, np.ndarray], weights: np.ndarray | None
+    ) -> np.ndarray:
+        weighted = np.ones(len(self._table), dtype=bool)
+        if weights is not None:
+            self._table.refuse_rows(weights < 0, "The weights are negative")
+            weighted = weights != 0
+        while True:
+            columns = [
+                *required.items(),
+                *((v.name, read.values) for v, read in self._read.items()),
+            ]
+            missing = [(name, np.isnan(values)) for name, values in columns]
+            complete = ~np.any([absent for _, absent in missing], axis=0)
+            rows = np.flatnonzero(complete & weighted)
+            flat = [v for v, read in self._read.items() if is_constant(read.values[rows])]
+            if len(rows) < 3 or not flat:
+                break
+            # Leaving one out may bring rows back, in which the others vary.
+            self._leave_out(flat[0].name, "it is constant in the rows that can be used")
+            del self._read[flat[0]]
+
+        dropped = []
+        if not complete.all():
+            counts = listing(
+                (f"{name}: {absent.sum():,}" for name, absent in missing if absent.any()), 20
+            )
+            dropped.append(
+                f"Dropped {(~complete).sum():,} of {len(complete):,} rows for missing values ({counts})."
+            )
+        if not weighted[complete].all():
+            dropped.append(f"Dropped {(~weighted[complete]).sum():,} rows of zero weight.")
+        if len(rows) < 3:
+            raise HeredityError(
+                " ".join([*dropped, f"{len(rows)} rows are left, and at least 3 are needed."])
+            )
+        self.notices += dropped
+        return rows
+
+
+def _is_identifier(name: str, present: np.ndarray, levels: tuple[str, ...] | None) -> bool:
+    if levels is not None:
+        return len(levels) == len(present) > 2 or len(levels) > max(10, 0.8 * len(present))
+    whole = (present == np.round(present)).all()
+    return bool(_ID_NAME.fullmatch(name) and whole and len(np.unique(present)) == len(present))
+
+
+def read_vector(role: str, given: Any, table: Table) -> np.ndarray | None:
+    """Read weights or an offset, given as a column's name or as one number per row."""
+    if given is None or isinstance(given, str):
+        return None if given is None else table.numbers(given)
+    if np.ndim(given) != 1 or len(given) != len(table):
+        raise HeredityError(
+            f"{role} must be a column's name or {len(table):,} numbers, one for each row; got "
+            f"shape {np.shape(given)}."
+        )
+    labels = getattr(given, "index", None)
+    if hasattr(labels, "equals") and not labels.equals(table.index):  # type: ignore[union-attr]
+        raise HeredityError(
+            f"The index of {role} differs from the data's. Align them, or pass an array to match "
+            "by position."
+        )
+    return Table({role: np.asarray(given)}).numbers(role)

@@ -1,0 +1,187 @@
+"""One view of the user's table, whatever library it came from."""
+
+import numbers
+import re
+from collections.abc import Mapping
+from enum import Enum
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from pymc_heredity.errors import HeredityError, listing, suggestion
+
+_DATE_TEXT = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?|\d{1,4}([/.-])\d\d?\2\d{2,4}( .*)?")
+# Up to this many whole numbers, written as text, are taken for the codes of a factor.
+_MAX_CODES = 10
+
+
+class Kind(Enum):
+    """What a column holds."""
+
+    NUMBER = "number"
+    NUMBER_AS_TEXT = "number as text"
+    FACTOR = "factor"
+    DATE = "date"
+    DATE_AS_TEXT = "date as text"
+
+
+class Table:
+    """Named columns of equal length, read on demand and never modified."""
+
+    def __init__(self, data: Any) -> None:
+        self._frame = _as_pandas(data)
+        self.names = [str(name) for name in self._frame.columns]
+        self.index = self._frame.index
+        self._position = {name: i for i, name in enumerate(self.names)}
+        self._repeated = {name for i, name in enumerate(self.names) if self._position[name] != i}
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def row(self, position: int) -> str:
+        """Name a row for a message."""
+        return f"{self.index.name or 'row'} {self.index[position]}"
+
+    def column(self, name: str) -> pd.Series:
+        """Give a column, with blank text as missing."""
+        if name not in self._position:
+            raise HeredityError(f"The data have no column {name!r}. {suggestion(name, self.names)}")
+        if name in self._repeated:
+            raise HeredityError(f"The data have several columns named {name!r}. Rename them.")
+        column = self._frame.iloc[:, self._position[name]]
+        if column.dtype == object or isinstance(column.dtype, pd.StringDtype):
+            cells = [_tidy(cell, name) for cell in column.tolist()]
+            return pd.Series(cells, index=column.index, dtype=object)
+        return column
+
+    def kind(self, name: str) -> Kind:
+        """Tell what a column holds, refusing numbers with stray words among them."""
+        column = self.column(name).dropna()
+        inferred = pd.api.types.infer_dtype(column)
+        if inferred in ("boolean", "categorical"):
+            return Kind.FACTOR
+        if inferred.startswith(("date", "timedelta", "period")):
+            return Kind.DATE
+        if inferred not in ("string", "mixed", "mixed-integer", "time", "interval", "bytes"):
+            return Kind.NUMBER
+        if column.map(lambda cell: bool(_DATE_TEXT.fullmatch(str(cell)))).all() and len(column):
+            return Kind.DATE_AS_TEXT
+        values = _to_numbers(column)
+        if np.isfinite(values).sum() <= len(values) / 2:
+            return Kind.FACTOR
+        self.numbers(name)
+        codes = (values == np.round(values)).all() and len(np.unique(values)) <= _MAX_CODES
+        return Kind.FACTOR if codes and inferred == "string" else Kind.NUMBER_AS_TEXT
+
+    def numbers(self, name: str) -> np.ndarray:
+        """Read a column as floats, with NaN where missing and dates as days."""
+        column = self.column(name)
+        values = _to_numbers(column)
+        stray = np.flatnonzero(np.isnan(values) & column.notna().to_numpy())
+        if len(stray):
+            others = f" (and {len(stray) - 1:,} more cells)" if len(stray) > 1 else ""
+            raise HeredityError(
+                f"Column {name!r} should hold numbers, but {self.row(stray[0])} has "
+                f"{column.iloc[stray[0]]!r}{others}. Correct or blank the cell; if the column is "
+                f"a categorical predictor, write C({name})."
+            )
+        self.refuse_rows(np.isinf(values), f"Column {name!r} is infinite")
+        return values
+
+    def factor(self, name: str) -> tuple[np.ndarray, list[str]]:
+        """Read a column as level numbers, with NaN where missing, and the levels as text."""
+        column = self.column(name)
+        codes, distinct = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
+        texts = [_level_text(level) for level in distinct]
+        levels = list(dict.fromkeys(texts))
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            levels.sort(key=_level_order)
+        position = {level: i for i, level in enumerate(levels)}
+        return np.array([*(position[text] for text in texts), np.nan])[codes], levels
+
+    def refuse_rows(self, bad: np.ndarray, fault: str) -> None:
+        """Raise an error that names the rows marked `bad`, if there are any."""
+        if bad.any():
+            rows = listing((self.row(i) for i in np.flatnonzero(bad)[:3]), 3)
+            rest = f" and {bad.sum() - 3:,} more" if bad.sum() > 3 else ""
+            raise HeredityError(f"{fault} in {rows}{rest}. Correct or remove those rows.")
+
+
+def _as_pandas(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        return _from_mapping(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data)
+    if isinstance(data, np.ndarray) and data.ndim == 2:
+        return pd.DataFrame(data, columns=[f"x{j + 1}" for j in range(data.shape[1])])
+    frame = nw.from_native(data, eager_only=True, pass_through=True)
+    if not isinstance(frame, nw.DataFrame):
+        raise HeredityError(
+            "data must be a pandas, Polars or Arrow table, a dict of columns or a two-dimensional "
+            f"array, not {type(data).__name__}."
+        )
+    return pd.DataFrame({name: _from_narwhals(frame[name]) for name in frame.columns})
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+    if all(np.isscalar(value) or value is None for value in data.values()):
+        return pd.DataFrame([data])
+    try:
+        return pd.DataFrame(dict(data))
+    except ValueError as error:
+        shapes = listing(f"{name} {np.shape(value)}" for name, value in data.items())
+        raise HeredityError(f"The columns must be vectors of one length; got {shapes}.") from error
+
+
+def _from_narwhals(column: nw.Series[Any]) -> Any:
+    if column.dtype.is_integer() or column.dtype.is_float():
+        return column.to_numpy()
+    if isinstance(column.dtype, nw.Enum):
+        return pd.Categorical(column.to_list(), column.dtype.categories)
+    if isinstance(column.dtype, nw.Categorical):
+        return pd.Categorical(column.to_list())
+    return pd.Series(column.to_list(), dtype=object)
+
+
+def _tidy(cell: Any, name: str) -> Any:
+    if isinstance(cell, list | dict | set | np.ndarray):
+        raise HeredityError(f"Column {name!r} holds a {type(cell).__name__} in a cell.")
+    return cell.strip() or None if isinstance(cell, str) else cell
+
+
+def _to_numbers(column: pd.Series) -> np.ndarray:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    inferred = pd.api.types.infer_dtype(column)
+    if inferred == "period":
+        column, inferred = column.dt.to_timestamp(), "date"
+    if inferred.startswith("date"):
+        column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
+    if inferred.startswith(("date", "timedelta")):
+        column = pd.to_timedelta(column) / pd.Timedelta(days=1)
+    if column.dtype == object or inferred == "complex":
+        return np.array([_number(cell) for cell in column.tolist()], dtype=float)
+    return pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+
+
+def _number(cell: Any) -> float:
+    try:
+        return np.nan if isinstance(cell, str) and "_" in cell else float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
+
+
+def _level_text(level: Any) -> str:
+    """Spell a level the same whether it came as 2, 2.0 or "2"."""
+    if isinstance(level, numbers.Real) and not isinstance(level, bool) and float(level) % 1 == 0:
+        return str(int(level))  # type: ignore[call-overload]
+    return str(level)
+
+
+def _level_order(level: str) -> tuple[bool, float, str]:
+    value = _number(level)
+    return (True, 0.0, level) if np.isnan(value) else (False, value, level)

@@ -1,0 +1,158 @@
+"""The front door: from a formula and a table to a result."""
+
+import inspect
+import numbers
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_heredity.design.design import Design
+from pymc_heredity.errors import (
+    HeredityError,
+    check_choice,
+    check_count,
+    check_flag,
+    check_seed,
+    suggestion,
+)
+from pymc_heredity.priors.coefficient import CoefficientPrior, Intrinsic, check_coefficient_prior
+from pymc_heredity.priors.model import HOP, ModelPrior, check_model_prior
+from pymc_heredity.results.build import new_result
+from pymc_heredity.results.run import Regression
+from pymc_heredity.sampling import Schedule, Search
+from pymc_heredity.search.chain import Settings
+from pymc_heredity.search.jit import announcing_compilation
+from pymc_heredity.search.jumps import JUMPS
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    degree: int | None = None,
+    heredity: str = "strong",
+    base: Iterable[str] = (),
+    exclude: Iterable[str] = (),
+    standardize: bool = True,
+    prior: ModelPrior = HOP(),
+    coef_prior: CoefficientPrior = Intrinsic(),
+    family: str = "gaussian",
+    link: str | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    method: str = "auto",
+    draws: int = 1000,
+    tune: int = 320,
+    chains: int = 4,
+    thin: int | str = "auto",
+    jumps: Mapping[str, float] | None = None,
+    posterior_weight: float = 0.5,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    **unknown: Any,
+) -> Any:
+    """Find which main effects, powers and interactions matter in a regression.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ ."`` or ``"log(y) ~ a*b + a^2"``.
+    data : table
+        A pandas, Polars or Arrow table, or a dict of columns.
+    degree, heredity, base, exclude, standardize, weights, offset
+        The space of models and its columns; see `Design`.
+    prior : HUP, HIP, HOP, HLP, HTP or EPP
+        The prior on models.
+    coef_prior : Intrinsic, GPrior, ZellnerSiow, HyperG, HyperGN or Robust
+        The prior on a model's coefficients.
+    family : {"gaussian"}
+    link : {None, "identity"}
+    method : {"auto", "exact", "mcmc"}
+        ``"exact"`` scores every model and makes independent draws. ``"auto"`` does that when it
+        is cheap, and samples otherwise.
+    draws, tune : int
+        The draws to keep from each chain, and to discard before them.
+    chains : int
+        The chains start from models of different sizes.
+    thin : int or "auto"
+        The jumps per draw. ``"auto"`` raises it during tuning until draws are nearly independent.
+    jumps : mapping, optional
+        The frequency of each kind of jump; by default
+        ``{"local": 0.5, "intermediate": 0.4, "global": 0.1}``.
+    posterior_weight : float
+        How far local and intermediate proposals follow the posterior (1) and not chance (0).
+    cores : int, optional
+        The threads to use; by default one for each chain, up to the number of CPUs. The result
+        does not depend on it.
+    random_seed : int or Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    InferenceData or DataTree
+        ArviZ data, for `inclusion`, `top_models` and the rest. ``posterior["gamma"]`` has the
+        indicators by chain, draw and term. After Ctrl-C it has the draws made so far.
+
+    Examples
+    --------
+    >>> idata = ph.fit("ozone ~ .", ph.datasets.ozone(), degree=2, random_seed=1)
+    >>> ph.top_models(idata, 1).terms[0]
+    ('hum', 'temp', 'ibt', 'hum^2', 'hum:ibt', 'temp:ibt')
+    """
+    for name in unknown:
+        known = list(inspect.signature(fit).parameters)[:-1]
+        raise HeredityError(f"fit has no option {name!r}. {suggestion(name, known)}")
+    check_choice("family", family, ("gaussian",))
+    check_choice("link", link or "identity", ("identity",))
+    check_choice("method", method, ("auto", "exact", "mcmc"))
+    check_model_prior(prior)
+    check_coefficient_prior(coef_prior)
+    settings = Settings.checked(jumps, posterior_weight, thin)
+    schedule = Schedule(
+        check_count("draws", draws),
+        check_count("tune", tune, 0),
+        check_count("chains", chains),
+        _available_cpus() if cores is None else check_count("cores", cores),
+        check_flag("progressbar", progressbar),
+    )
+    search_rng, coefficient_rng = check_seed(random_seed).spawn(2)
+    design = Design(
+        formula,
+        data,
+        degree=degree,
+        heredity=heredity,
+        base=base,
+        exclude=exclude,
+        standardize=standardize,
+        weights=weights,
+        offset=offset,
+    )
+
+    search = Search(Regression(design, coef_prior), prior)
+    if method == "auto":
+        method = "exact" if search.is_cheap_to_enumerate() else "mcmc"
+    record = {
+        "method": method,
+        "draws": schedule.draws,
+        "tune": schedule.tune,
+        "chains": schedule.chains,
+        "thin": settings.thin or "auto",
+        "jumps": dict(zip(JUMPS, settings.frequencies, strict=True)),
+        "posterior_weight": settings.posterior_weight,
+        "random_seed": int(random_seed) if isinstance(random_seed, numbers.Integral) else None,
+    }
+    stats: dict[str, np.ndarray] = {}
+    with announcing_compilation(schedule.progressbar):
+        if method == "exact":
+            run = search.enumerate(schedule, search_rng)
+        else:
+            run, stats = search.sample(schedule, settings, search_rng)
+        return new_result(replace(run, settings=record), stats, coefficient_rng)
+
+
+def _available_cpus() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,55 @@
+"""All that differs between PyMC 5 and 6, or that they need to be told about our variables."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    import pymc as pm
+
+__all__ = ["ChainHook", "pm", "quiet_constant_indicators", "random_variable"]
+
+
+def random_variable(op: Any, *parameters: Any, size: Any = None, rng: Any = None) -> Any:
+    """Apply a random op, with a generator of its own unless one is given."""
+    # Our draws are made by NumPy and the core. Numba's backend says so, but nothing is amiss.
+    warnings.filterwarnings("ignore", f"Numba will use object mode to run {type(op).__name__}")
+    if rng is None:
+        new_rng: Callable[..., Any] | None = getattr(pt.random, "shared_rng", None)
+        rng = new_rng(seed=None) if new_rng else pytensor.shared(np.random.default_rng())
+    return op.make_node(rng, size, *parameters).default_output()
+
+
+class ChainHook:
+    """Sends each version's start-of-chain call to `start_chain`."""
+
+    def start_chain(self, rng: Any) -> None:
+        """Forget any earlier chain, and take this generator."""
+        raise NotImplementedError
+
+    def set_rng(self, rng: Any) -> None:
+        """Start a chain under PyMC 5."""
+        self.start_chain(rng)
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Start a chain under PyMC 6."""
+        self.start_chain(rng)
+
+
+def quiet_constant_indicators() -> None:
+    """Hide NumPy's 0/0 warning in ArviZ's R-hat, which any certain term sets off.
+
+    ``pm.sample`` computes R-hat after the step has finished, so the filter has to stay in place.
+    The R-hat of such a term is still NaN.
+    """
+    warnings.filterwarnings(
+        "ignore",
+        "invalid value encountered in (scalar )?divide",
+        RuntimeWarning,
+        r"arviz(\.stats|_stats\.base)\.diagnostics",
+    )

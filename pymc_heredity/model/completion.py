@@ -1,0 +1,146 @@
+"""Turning the result of ``pm.sample`` into one like that of `fit`."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_heredity.errors import HeredityError, check_seed, listing
+from pymc_heredity.model.compat import pm
+from pymc_heredity.model.target import Target, indicators
+from pymc_heredity.results.build import add_run
+from pymc_heredity.results.container import get_group
+from pymc_heredity.results.run import Run, as_rows, parts_of, pool_tables
+from pymc_heredity.search.chain import Draws, Settings
+from pymc_heredity.search.scored import keys_of
+
+_SETTINGS = Settings.checked(None, 0.5, 1)
+# The workers' tables are out of reach, so a short walk from each draw makes new ones.
+_EXPLORING_JUMPS = 200
+
+
+def complete(
+    idata: Any, *, model: Any = None, var_name: str | None = None, random_seed: Any = None
+) -> Any:
+    """Add to the result of ``pm.sample``, in place, all that `fit` returns beside the indicators.
+
+    That is the space, the prior and each term's conditional probability at each draw; the table
+    of scored models, unless the likelihood depends on other unknowns; and for a
+    `CollapsedNormal`, draws of ``intercept``, ``beta``, ``sigma`` and ``g``. If the model has
+    variables with those names, ours take the likelihood's name as a prefix.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    model : pymc.Model, optional
+        The model that was sampled; by default the one in context.
+    var_name : str, optional
+        Which `Heredity` variable, if there are several. A result describes one at a time.
+    random_seed : int or Generator, optional
+        By default the seed follows from the draws, so the same draws give the same result.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        `idata` itself.
+    """
+    model = model or pm.Model.get_context(error_if_none=False)
+    if not isinstance(model, pm.Model):
+        raise HeredityError("Call ph.complete inside `with model:`, or pass model=.")
+    target = Target(model, _indicator(model, var_name))
+    posterior = get_group(idata, "posterior")
+    gamma = _draws_of(target, posterior)
+    if random_seed is None:
+        random_seed = keys_of(as_rows(gamma))
+    search_rng, coefficient_rng = check_seed(random_seed).spawn(2)
+
+    regression = target.regression()
+    if target.others:
+        conditional = _conditionals(target, gamma, _points(model, target, posterior), search_rng)
+        scores = table = None
+    else:
+        conditional, scores, table = _score_again(target, gamma, search_rng)
+    run = Run(
+        target.space,
+        target.prior,
+        gamma,
+        conditional,
+        scores,
+        table,
+        None,
+        regression,
+        {"method": "pymc"},
+    )
+    observed_name = None if target.likelihood is None else target.likelihood.name
+    add_run(idata, run, target.name, observed_name, coefficient_rng)
+    return idata
+
+
+def _indicator(model: Any, var_name: str | None) -> Any:
+    found = {rv.name: rv for rv in indicators(model)}
+    if not found:
+        raise HeredityError("The model has no ph.Heredity variable.")
+    if var_name is None and len(found) == 1:
+        [var_name] = found
+    if var_name not in found:
+        raise HeredityError(
+            f"var_name must name one of the indicators: {listing(map(repr, found))}."
+        )
+    return found[var_name]
+
+
+def _draws_of(target: Target, posterior: Any) -> np.ndarray:
+    if posterior is None or target.name not in posterior:
+        raise HeredityError(f"The result has no posterior draws of {target.name}.")
+    gamma = posterior[target.name].values != 0
+    if gamma.ndim != 3 or gamma.shape[2] != len(target.space.terms) or 0 in gamma.shape[:2]:
+        raise HeredityError(
+            f"The draws of {target.name} have shape {gamma.shape}, which does not fit this "
+            f"model's {len(target.space.terms)} terms."
+        )
+    target.space._check_heredity(gamma)
+    return gamma
+
+
+def _score_again(target: Target, gamma: np.ndarray, rng: np.random.Generator) -> tuple[Any, ...]:
+    """Score the draws and their surroundings, when scores depend on the indicators alone."""
+    chain = target.new_chain(_SETTINGS, rng, keep_scored=True)
+    conditional, scores, tables = np.empty(gamma.shape), np.empty(gamma.shape[:2]), []
+    for part in parts_of(*gamma.shape[:2]):
+        described: Draws = chain.run_from_each(gamma[part], thin=0)
+        conditional[part], scores[part] = described.conditional, described.score
+        chain.run_from_each(gamma[part], thin=_EXPLORING_JUMPS if target.is_compiled else 1)
+        tables.append(chain.take_scored())
+    base_score = chain.run_from_each(np.zeros_like(gamma[0, :1]), thin=0).score[0]
+    # If the model rules the base out, Bayes factors are against the best draw instead.
+    base_score = base_score if np.isfinite(base_score) else scores.max()
+    return conditional, scores - base_score, pool_tables(target.space, gamma, tables, base_score)
+
+
+def _points(model: Any, target: Target, posterior: Any) -> list[dict[str, np.ndarray]]:
+    """Give the other unknowns at each draw, on the scale on which they were sampled."""
+    if absent := [rv.name for rv in model.free_RVs if rv.name not in posterior]:
+        raise HeredityError(
+            f"The result needs draws of {listing(absent)}; sample without var_names."
+        )
+    natural = {rv: rv.type() for rv in model.free_RVs}
+    outputs = []
+    for rv in (model.values_to_rvs[v] for v in model.value_vars if v.name in target.others):
+        transform = model.rvs_to_transforms.get(rv)
+        outputs.append(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
+    outputs = pm.pytensorf.replace_vars_in_graphs(outputs, dict(natural))
+    forward = pm.pytensorf.compile(list(natural.values()), outputs, on_unused_input="ignore")
+    draws = [posterior[rv.name].values.astype(rv.dtype) for rv in natural]
+    return [
+        dict(zip(target.others, map(np.array, forward(*(x[at] for x in draws))), strict=True))
+        for at in np.ndindex(draws[0].shape[:2])
+    ]
+
+
+def _conditionals(
+    target: Target, gamma: np.ndarray, points: list[dict[str, np.ndarray]], rng: np.random.Generator
+) -> np.ndarray:
+    chain, conditional = target.new_chain(_SETTINGS, rng), np.empty(gamma.shape)
+    for at, point in zip(np.ndindex(gamma.shape[:2]), points, strict=True):
+        target.condition(chain, point)
+        conditional[at] = chain.run_from_each(gamma[at][None], thin=0).conditional[0]
+    return conditional

@@ -1,0 +1,154 @@
+"""The distribution of the model indicator."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_heredity.errors import HeredityError
+from pymc_heredity.model.compat import pm, random_variable
+from pymc_heredity.priors.cells import Cells
+from pymc_heredity.priors.model import HOP, ModelPrior, cells_of, check_model_prior, check_space
+from pymc_heredity.results.prior_inclusion import draw_prior
+from pymc_heredity.space.model_space import ModelSpace
+
+
+class HeredityRV(RandomVariable):
+    """Indicators drawn from a model prior."""
+
+    name = "heredity"
+    signature = "->(t)"
+    dtype = "int64"
+    _print_name = ("Heredity", "\\operatorname{Heredity}")
+    __props__ = (*RandomVariable.__props__, "space", "prior")
+
+    def __init__(self, space: ModelSpace, prior: ModelPrior, **kwargs: Any) -> None:
+        self.space, self.prior = space, prior
+        super().__init__(**kwargs)
+
+    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[Any]:
+        return (pt.constant(len(self.space._graph), dtype="int64"),)
+
+    def rng_fn(self, rng: np.random.Generator, size: Any) -> np.ndarray:
+        """Draw models."""
+        shape = () if size is None else tuple(size)
+        gamma = draw_prior(self.prior, self.space, rng, math.prod(shape))
+        return gamma.astype(np.int64).reshape(*shape, gamma.shape[1])
+
+
+class Heredity(pm.Discrete):
+    """A vector of term indicators that obeys heredity, under a prior on models.
+
+    ``pm.sample`` assigns `HeredityMetropolis` to it. Its logp is ``-inf`` outside the space, and
+    its support point is the base model.
+
+    Parameters
+    ----------
+    name : str
+    space : ModelSpace
+        The indicators follow ``space.terms``.
+    prior : HUP, HIP, HOP, HLP, HTP or EPP
+        In a space too large to count, EPP's logp is 0 and it cannot be drawn from.
+    dims : str, optional
+        The name of the terms' dimension, by default ``"term"``. If the model lacks it, it is
+        added with the terms' labels.
+
+    Examples
+    --------
+    >>> space = ph.ModelSpace.polynomial(["a", "b"], 2)
+    >>> with pm.Model():
+    ...     gamma = ph.Heredity("gamma", space, prior=ph.HOP())
+    """
+
+    rv_type = HeredityRV
+
+    def __new__(
+        cls,
+        name: str,
+        space: ModelSpace,
+        prior: ModelPrior = HOP(),
+        *,
+        dims: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Add the variable to the model in context."""
+        model = pm.Model.get_context(error_if_none=False)
+        sized = any(kwargs.get(key) is not None for key in ("shape", "size", "observed"))
+        if model is not None and (dims is not None or not sized):
+            dims = _labelled_dims(model, name, check_space(space), dims)
+        return super().__new__(cls, name, space, prior, dims=dims, **kwargs)
+
+    @classmethod
+    def dist(cls, space: ModelSpace, prior: ModelPrior = HOP(), **kwargs: Any) -> Any:
+        """Make the variable outside any model."""
+        cells_of(check_model_prior(prior), check_space(space))
+        shape = kwargs.get("shape")
+        last = shape[-1] if isinstance(shape, tuple | list) and shape else shape
+        if isinstance(last, int | np.integer) and last != len(space._graph):
+            raise HeredityError(f"shape must end with the {len(space._graph)} terms, not {shape}.")
+        return super().dist([space, prior], **kwargs)
+
+    @classmethod
+    def rv_op(
+        cls, space: ModelSpace, prior: ModelPrior, *, size: Any = None, rng: Any = None
+    ) -> Any:
+        """Build the graph's node."""
+        return random_variable(HeredityRV(space, prior), size=size, rng=rng)
+
+
+def _labelled_dims(model: Any, name: str, space: ModelSpace, dims: Any) -> tuple[str, ...]:
+    if dims is None:
+        free = "term" not in model.coords or model.coords["term"] == space.terms
+        dims = "term" if free and "term" not in (name, *model.named_vars) else f"{name}_term"
+    dims = (dims,) if isinstance(dims, str) else tuple(dims)
+    if dims[-1] not in model.coords:
+        model.add_coord(dims[-1], space.terms)
+    labels = model.coords[dims[-1]]
+    # Other names for the terms are harmless, but the same names in another order would mislead.
+    if labels is not None and (
+        len(labels) != len(space.terms)
+        or (labels != space.terms and set(labels) == set(space.terms))
+    ):
+        raise HeredityError(f"The coordinate {dims[-1]!r} must follow space.terms, in that order.")
+    return dims
+
+
+@pm.distributions.distribution._support_point.register(HeredityRV)
+def _base_model(op: HeredityRV, rv: Any, *inputs: Any) -> Any:
+    return pt.zeros_like(rv)
+
+
+@pm.logprob.abstract._logprob.register(HeredityRV)
+def _logp(op: HeredityRV, values: Any, *inputs: Any, **kwargs: Any) -> Any:
+    return log_prior(cells_of(op.prior, op.space), values[0])
+
+
+def log_prior(cells: Cells, gamma: Any) -> Any:
+    """Build the log prior of the indicators along the last axis of `gamma`."""
+    graph, n_cells = cells.graph, len(cells.a)
+    gamma = pt.specify_shape(gamma, (*[None] * (gamma.ndim - 1), len(graph)))
+    present = pt.eq(gamma, 1).astype("int64")
+    if len(graph) == 0:
+        return present.sum(axis=-1).astype("float64")
+    is_parent = graph.parent_table < len(graph)
+    absent = 1 - present[..., np.where(is_parent, graph.parent_table, 0)]
+    missing = (absent * is_parent).sum(axis=-1)
+    rows = np.arange(len(graph)) * cells.cell_of.shape[1]
+    cell = pt.as_tensor(cells.cell_of.ravel())[rows + missing]
+    allowed = pt.eq(gamma, 0) | (pt.eq(gamma, 1) & pt.lt(cell, n_cells))
+
+    if cells.uniform is not None:
+        return pt.where(allowed.all(axis=-1), np.float64(cells.uniform), -np.inf)
+    member = pt.eq(cell[..., None], np.arange(n_cells)).astype("float64")
+    n, i = member.sum(axis=-2), (member * present[..., None]).sum(axis=-2)
+    index = np.arange(n_cells)[:, None]
+    counted = ((index >= cells.ch_start) & (index < cells.ch_stop)).astype(float)
+    # An empty cell's factor is 1 for any b, so give it one that is safe.
+    a, b = cells.a, pt.where(n > 0, cells.b + (n[..., None] * counted).sum(axis=-2), 1.0)
+    if cells.exchangeable:
+        factors = pt.special.betaln(a + i, b + n - i) - pt.special.betaln(a, b)
+    else:
+        factors = i * np.log(a) + (n - i) * pt.log(b) - n * pt.log(a + b)
+    return pt.where(allowed.all(axis=-1), factors.sum(axis=-1), -np.inf)

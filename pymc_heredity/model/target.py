@@ -1,0 +1,103 @@
+"""What a PyMC model says about one indicator variable, as a scorer for the walk."""
+
+from typing import Any
+
+import numpy as np
+from pytensor.graph import ancestors
+
+from pymc_heredity.errors import HeredityError
+from pymc_heredity.model.collapsed import CollapsedNormalRV
+from pymc_heredity.model.compat import pm
+from pymc_heredity.model.heredity import HeredityRV
+from pymc_heredity.priors.model import cells_of
+from pymc_heredity.results.run import Regression
+from pymc_heredity.search import thinning
+from pymc_heredity.search.callback import Callback, CallbackChain
+from pymc_heredity.search.chain import Chain, Settings
+from pymc_heredity.search.gaussian import columns_of, new_gaussian
+
+
+def indicators(model: Any) -> list[Any]:
+    """List a model's free `Heredity` variables."""
+    return [rv for rv in model.free_RVs if isinstance(rv.owner.op, HeredityRV)]
+
+
+class Target:
+    """The factors of a model's logp that involve an indicator, apart from its own prior.
+
+    Attributes
+    ----------
+    is_compiled : bool
+        Whether those factors are exactly one collapsed likelihood, which the core can score.
+    others : list of str
+        The other unknowns that the factors involve.
+    """
+
+    def __init__(self, model: Any, rv: Any, compile_kwargs: dict[str, Any] | None = None) -> None:
+        if rv not in indicators(model):
+            raise HeredityError(f"{rv.name} is not a free ph.Heredity variable of the model.")
+        if rv.ndim != 1:
+            raise HeredityError(
+                f"{rv.name} holds several models. Sampling needs a ph.Heredity variable for each."
+            )
+        value = model.rvs_to_values[rv]
+        self.name, self.space, self.prior = value.name, rv.owner.op.space, rv.owner.op.prior
+
+        # The logp graph shows every route from the indicator, including those through transforms.
+        factors = [x for x in model.basic_RVs + model.potentials if x is not rv]
+        logps = model.logp(vars=factors, sum=False) if factors else []
+        reached = {
+            x: logp for x, logp in zip(factors, logps, strict=True) if value in ancestors([logp])
+        }
+        inputs = set(ancestors(reached.values()))
+        others = [other for other in model.value_vars if other in inputs and other is not value]
+        self.others = [other.name for other in others]
+
+        collapsed = [x for x in reached if _is_collapsed_on(model, x, rv)]
+        self.likelihood = collapsed[0] if len(collapsed) == 1 else None
+        self._observed = model.rvs_to_values.get(self.likelihood)
+        self.is_compiled = self.likelihood is not None and len(reached) == 1 and not others
+        if not self.is_compiled:
+            total = sum((logp.sum() for logp in reached.values()), start=pm.math.constant(0.0))
+            options = {"on_unused_input": "ignore", **(compile_kwargs or {})}
+            self._logp = pm.pytensorf.compile([value, *others], total, **options)
+            self._logp.trust_input = True
+            self._dtypes = [other.dtype for other in others]
+        self._values: list[np.ndarray] = []
+
+    @property
+    def budget(self) -> thinning.Budget:
+        """How much work a draw may take."""
+        if self.is_compiled:
+            return thinning.COMPILED
+        return thinning.CONDITIONAL_LOGP if self.others else thinning.MEMOISED_LOGP
+
+    def regression(self) -> Regression | None:
+        """Give the collapsed likelihood's regression, with the response as it is now."""
+        if self.likelihood is None:
+            return None
+        return self.likelihood.owner.op.regression(pm.pytensorf.extract_obs_data(self._observed))
+
+    def new_chain(self, settings: Settings, rng: np.random.Generator, **options: Any) -> Chain:
+        """Make a chain on this target."""
+        cells = cells_of(self.prior, self.space)
+        if self.is_compiled and (regression := self.regression()):
+            reduction = regression.design._reduction
+            scorer = new_gaussian(reduction, columns_of(reduction), regression.coef_prior)
+            return Chain(cells, scorer, settings, rng, **options)
+        callback = Callback(lambda gamma: self._logp(gamma, *self._values), len(cells.graph))
+        return CallbackChain(cells, callback, settings, rng, **options)
+
+    def condition(self, chain: Chain, point: dict[str, Any]) -> None:
+        """Fix the other unknowns at `point`, which outdates all that the chain has scored."""
+        if self.others:
+            pairs = zip(self.others, self._dtypes, strict=True)
+            self._values = [np.array(point[name], dtype=dtype) for name, dtype in pairs]
+            chain.forget()
+
+
+def _is_collapsed_on(model: Any, factor: Any, rv: Any) -> bool:
+    """Tell whether a factor is a collapsed likelihood of fixed data with `rv` as its indicator."""
+    if factor not in model.observed_RVs or not isinstance(factor.owner.op, CollapsedNormalRV):
+        return False
+    return factor.ndim == 1 and factor.owner.op.dist_params(factor.owner)[0] is rv

@@ -1,0 +1,1 @@
+"""Priors on the model space and on the coefficients."""

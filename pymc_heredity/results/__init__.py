@@ -1,0 +1,1 @@
+"""Building the result, and reading it."""

@@ -1,0 +1,225 @@
+"""From a run to posterior probabilities: the three estimators, under any model prior."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import logit, logsumexp
+
+from pymc_heredity.errors import HeredityError, check_choice
+from pymc_heredity.priors.model import ModelPrior, cells_of, check_model_prior
+from pymc_heredity.results.monte_carlo import mixing
+from pymc_heredity.results.run import ModelTable, Run, as_rows
+from pymc_heredity.search.cursor import log_priors
+from pymc_heredity.search.scored import first_equal, keys_of, ragged_rows
+
+ESTIMATORS = ("renormalized", "frequency", "rao_blackwell")
+
+
+class Inclusion(NamedTuple):
+    """Each term's probability, with its error."""
+
+    probability: np.ndarray
+    mcse: np.ndarray
+
+
+class Models(NamedTuple):
+    """Distinct models with their probabilities."""
+
+    gamma: sparse.csr_array
+    probability: np.ndarray
+    log_bayes_factor: np.ndarray
+
+    def best(self, n: int) -> "Models":
+        """Keep the `n` most probable, best first; ties go to the smaller model."""
+        rows = np.flatnonzero(self.probability > 0)
+        if n < len(rows):
+            rows = rows[self.probability[rows] >= np.partition(self.probability[rows], -n)[-n]]
+        rows = rows[np.lexsort([np.diff(self.gamma.indptr)[rows], -self.probability[rows]])][:n]
+        return Models(*(field[rows] for field in self))
+
+
+class _Switches(NamedTuple):
+    """The neighbours of the draws that a Gibbs update of one term could reach."""
+
+    draw: np.ndarray
+    term: np.ndarray
+    chance: np.ndarray
+    models: sparse.csr_array
+
+
+class Posterior:
+    """A run's estimates under one model prior, by default its own."""
+
+    def __init__(self, run: Run, prior: ModelPrior | None = None) -> None:
+        self.run = run
+        self.prior = run.prior if prior is None else check_model_prior(prior)
+        self.is_reweighted = self.prior != run.prior
+        self._cells = cells_of(self.prior, run.space)
+        self._n_draws = run.gamma.shape[0] * run.gamma.shape[1]
+        self._inclusion: dict[str, Inclusion] = {}
+
+    def resolve(self, estimator: str) -> str:
+        """Check an estimator's name, and for "auto" choose the one with the smaller error."""
+        check_choice("estimator", estimator, ("auto", *ESTIMATORS))
+        if estimator != "auto":
+            return estimator
+        if self.run.table is None:
+            return "rao_blackwell"
+        if self.is_exact:
+            return "renormalized"
+        return min(ESTIMATORS[::2], key=lambda name: self.inclusion(name).mcse.max(initial=0))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether renormalisation has no error."""
+        enumerated = self.run.exact is not None and not self.is_reweighted
+        return enumerated or (self.run.table is not None and self.run.table.is_complete)
+
+    def inclusion(self, estimator: str = "auto") -> Inclusion:
+        """Estimate each term's probability."""
+        name = self.resolve(estimator)
+        if name not in self._inclusion:
+            self._inclusion[name] = getattr(self, f"_by_{name}")()
+        return self._inclusion[name]
+
+    def models(self, estimator: str = "auto") -> Models:
+        """Estimate the models' probabilities."""
+        name = self.resolve(estimator)
+        if name == "renormalized":
+            return self._renormalized
+        if estimator == "auto" and self.run.table is not None:
+            # Scores rank models exactly, where visits to each may be few. Only the total is off.
+            seen = max(1 - self.missing_mass, 1 / self._n_draws)
+            return self._renormalized._replace(probability=self._renormalized.probability * seen)
+        return self._models_by_visits() if name == "frequency" else self._models_by_conditionals()
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The importance weight of each draw, with a mean of one."""
+        if not self.is_reweighted:
+            return np.ones(self.run.gamma.shape[:2])
+        weights = np.exp(self._log_weights - self._log_weights.max())
+        return (weights / weights.mean()).reshape(self.run.gamma.shape[:2])
+
+    @property
+    def effective_draws(self) -> float:
+        """How many equally weighted draws the weighted ones are worth."""
+        return self._n_draws / float((self.weights**2).mean())
+
+    @property
+    def missing_mass(self) -> float:
+        """The posterior mass outside the table, from the draws that no other chain scored."""
+        return 0.0 if self.is_exact else float((self.weights * ~self._table.confirmed).mean())
+
+    @property
+    def _table(self) -> ModelTable:
+        if self.run.table is None:
+            raise HeredityError(
+                "Renormalisation needs each model's marginal likelihood, but here the likelihood "
+                'depends on other unknowns. Use estimator="rao_blackwell" or "frequency".'
+            )
+        return self.run.table
+
+    @cached_property
+    def _rows(self) -> sparse.csr_array:
+        return as_rows(self.run.gamma)
+
+    @cached_property
+    def _log_weights(self) -> np.ndarray:
+        return self._log_prior_ratio(self._rows)
+
+    def _log_prior_ratio(self, models: sparse.csr_array) -> np.ndarray:
+        own = cells_of(self.run.prior, self.run.space)
+        return log_priors(self._cells, models) - log_priors(own, models)
+
+    @cached_property
+    def _renormalized(self) -> Models:
+        table, exact = self._table, self.run.exact
+        log_posterior = table.log_bayes_factor + log_priors(self._cells, table.models)
+        known = exact is not None and not self.is_reweighted
+        log_total = exact.log_evidence if exact and known else logsumexp(log_posterior)
+        return Models(table.models, np.exp(log_posterior - log_total), table.log_bayes_factor)
+
+    def _by_renormalized(self) -> Inclusion:
+        if self.run.exact is not None and not self.is_reweighted:
+            probability = self.run.exact.inclusion
+        else:
+            probability = np.minimum(self._renormalized.gamma.T @ self._renormalized.probability, 1)
+        if self.is_exact:
+            return Inclusion(probability, np.zeros_like(probability))
+        # The error is a bias: the missing mass, times how its terms differ from the table's.
+        outside = (self.weights * ~self._table.confirmed)[..., None]
+        pull = outside * (self.run.gamma - probability)
+        return Inclusion(probability, np.hypot(pull.mean(axis=(0, 1)), self._error(pull)))
+
+    def _by_frequency(self) -> Inclusion:
+        weights = self.weights[..., None]
+        return self._ratio(weights * self.run.gamma, weights)
+
+    def _by_rao_blackwell(self) -> Inclusion:
+        return self._ratio(*self.conditional_series)
+
+    @cached_property
+    def conditional_series(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each draw's expected weight with each term in, and either way, given the other terms."""
+        gamma, conditional, weights = self.run.gamma, self.run.conditional, self.weights[..., None]
+        if not self.is_reweighted:
+            return conditional, weights
+        here = np.broadcast_to(weights, gamma.shape)
+        there = here.reshape(self._n_draws, -1).copy()
+        there[self._switches.draw, self._switches.term] = self._switch_weights
+        there = there.reshape(gamma.shape)
+        with_term = conditional * np.where(gamma, here, there)
+        return with_term, with_term + (1 - conditional) * np.where(gamma, there, here)
+
+    def _ratio(self, part: np.ndarray, whole: np.ndarray) -> Inclusion:
+        total = whole.mean(axis=(0, 1))
+        probability = np.minimum(part.mean(axis=(0, 1)) / total, 1)
+        return Inclusion(probability, self._error((part - probability * whole) / total))
+
+    def _error(self, series: np.ndarray) -> np.ndarray:
+        # Draws cannot resolve what is rarer than one of them, even if they all agree.
+        return np.hypot(mixing(series).mcse, 0.5 / self.effective_draws)
+
+    @cached_property
+    def _switches(self) -> _Switches:
+        chance = np.abs(self.run.conditional - self.run.gamma).reshape(self._n_draws, -1)
+        draw, term = np.nonzero(chance)
+        switched = ragged_rows(term, np.arange(len(term) + 1), chance.shape[1])
+        return _Switches(draw, term, chance[draw, term], self._rows[draw] != switched)
+
+    @cached_property
+    def _switch_weights(self) -> np.ndarray:
+        if not self.is_reweighted:
+            return np.ones(len(self._switches.draw))
+        log_mean = logsumexp(self._log_weights) - np.log(self._n_draws)
+        return np.exp(np.minimum(self._log_prior_ratio(self._switches.models) - log_mean, 300))
+
+    @property
+    def _draw_scores(self) -> np.ndarray:
+        scores = self.run.log_bayes_factor
+        return np.full(self._n_draws, np.nan) if scores is None else scores.ravel()
+
+    def _models_by_visits(self) -> Models:
+        return _tally(self._rows, self.weights.ravel(), self._draw_scores)
+
+    def _models_by_conditionals(self) -> Models:
+        """Average over a Gibbs update of one term, chosen uniformly."""
+        switches, own = self._switches, cells_of(self.run.prior, self.run.space)
+        moves = switches.chance / max(self._rows.shape[1], 1)
+        stays = 1 - np.bincount(switches.draw, moves, self._n_draws)
+        # A switch's odds are the two models' posterior odds, which gives the neighbour's score.
+        log_posterior = (self._draw_scores + log_priors(own, self._rows))[switches.draw]
+        log_posterior += logit(np.minimum(switches.chance, 1 - 1e-16))
+        return _tally(
+            sparse.vstack([self._rows, switches.models], format="csr"),
+            np.concatenate([stays * self.weights.ravel(), moves * self._switch_weights]),
+            np.concatenate([self._draw_scores, log_posterior - log_priors(own, switches.models)]),
+        )
+
+
+def _tally(gamma: sparse.csr_array, mass: np.ndarray, scores: np.ndarray) -> Models:
+    rows, model = np.unique(first_equal(keys_of(gamma)), return_inverse=True)
+    return Models(gamma[rows], np.bincount(model, mass) / mass.sum(), scores[rows])

@@ -1,0 +1,107 @@
+"""Each term's probability before the data: exact in a small space, simulated in a large one."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from pymc_heredity.errors import HeredityError
+from pymc_heredity.priors.cells import Cells
+from pymc_heredity.priors.model import ModelPrior, cells_of
+from pymc_heredity.search.cursor import draw_models, log_priors
+from pymc_heredity.space import monomials
+from pymc_heredity.space.graph import TermGraph
+from pymc_heredity.space.model_space import ModelSpace
+
+_MAX_ENUMERATED = 50_000
+_SIMULATED_CELLS = 2_000_000
+
+
+def draw_prior(
+    prior: ModelPrior, space: ModelSpace, rng: np.random.Generator, size: int
+) -> np.ndarray:
+    """Draw independent models from a prior, as rows of indicators."""
+    cells = cells_of(prior, space)
+    if cells.uniform is None:
+        return draw_models(cells, rng, size)
+    if space._census is None:
+        raise HeredityError(
+            "EPP cannot be drawn from in a space too large to count. Posterior sampling still "
+            "works; for prior draws use a hierarchical prior such as HIP(1, 1)."
+        )
+    return space._census.draw(rng, size)
+
+
+@lru_cache(maxsize=32)
+def prior_inclusion(prior: ModelPrior, space: ModelSpace) -> np.ndarray:
+    """Give each term's prior probability. The simulation is seeded, so it never varies."""
+    cells, graph, census = cells_of(prior, space), space._graph, space._census
+    if census is not None and census.count <= _MAX_ENUMERATED:
+        models = sparse.csr_array(graph.all_models())
+        return np.minimum(models.T @ np.exp(log_priors(cells, models)), 1)
+    rng, size = np.random.default_rng(0), int(np.clip(_SIMULATED_CELLS // len(graph), 200, 20_000))
+    if cells.uniform is None:
+        means = _mean_chances(cells, draw_models(cells, rng, size))
+    elif census is not None:
+        means = census.draw(rng, size).mean(axis=0)
+    else:
+        means = _uniform_by_gibbs(graph, rng, size // 10)
+    orbit = np.arange(len(graph)) if prior._by_term else _orbits(space)
+    return (np.bincount(orbit, means) / np.bincount(orbit))[orbit]
+
+
+def _mean_chances(cells: Cells, gamma: np.ndarray) -> np.ndarray:
+    """Average each term's probability given the lower orders, which is exact for the first."""
+    graph, n_cells = cells.graph, len(cells.a) + 1
+    cell = cells.cell_of[np.arange(len(graph)), graph.missing(gamma)]
+    # Numbering the cells of each draw apart lets one bincount serve all draws.
+    cell = cell + n_cells * np.arange(len(gamma))[:, None]
+
+    def counts(where: np.ndarray) -> np.ndarray:
+        return np.bincount(cell[where], minlength=n_cells * len(gamma)).reshape(-1, n_cells)
+
+    everywhere = np.ones_like(gamma)
+    before = np.pad(np.cumsum(counts(everywhere), axis=1), ((0, 0), (1, 0)))
+    b = cells.b + before[:, cells.ch_stop] - before[:, cells.ch_start]
+    means = np.empty(len(graph))
+    for order in np.unique(graph.order):
+        lower = everywhere & (graph.order < order) & cells.exchangeable
+        chance = (cells.a + counts(lower & gamma)[:, :-1]) / (cells.a + b + counts(lower)[:, :-1])
+        terms = graph.order == order
+        means[terms] = np.pad(chance, ((0, 0), (0, 1))).ravel()[cell[:, terms]].mean(axis=0)
+    return means
+
+
+def _uniform_by_gibbs(graph: TermGraph, rng: np.random.Generator, n_chains: int) -> np.ndarray:
+    """Estimate inclusion under EPP by Gibbs sampling, down from the full model."""
+    burn_in, kept = 20, 20
+    gamma = np.ones((len(graph), n_chains), dtype=bool)
+    slack = np.repeat(graph.may_miss[:, None], n_chains, axis=1)
+    children = [graph.child[graph.parent == term] for term in range(len(graph))]
+    total = np.zeros(len(graph))
+    for sweep in range(burn_in + kept):
+        for term in reversed(range(len(graph))):
+            below = children[term]
+            needed = gamma[term] & (gamma[below] & (slack[below] == 0)).any(axis=0)
+            chance = np.where(needed, 1, 0.5 * (slack[term] >= 0))
+            new = rng.random(n_chains) < chance
+            slack[below] += new.astype(int) - gamma[term]
+            gamma[term] = new
+            total[term] += chance.mean() * (sweep >= burn_in)
+    return total / kept
+
+
+def _orbits(space: ModelSpace) -> np.ndarray:
+    """Number the terms so that those which a renaming of predictors exchanges share a number."""
+    rows, n_predictors = space._rows, len(space.predictors)
+    exponents = monomials.exponents(rows)
+    caps = np.zeros(n_predictors + 1, dtype=np.int64)
+    for part in (rows, space._base_rows):
+        np.maximum.at(caps, part, monomials.exponents(part))
+    full_size = monomials.surface_size(caps[:-1].tolist(), rows.shape[1])
+    if len(rows) + len(space._base_rows) != full_size:
+        return np.arange(len(rows))
+    kind, in_base = caps.copy(), np.unique(space._base_rows[space._base_rows >= 0])
+    kind[in_base] = -1 - in_base
+    factors = np.where(exponents > 0, kind[rows] * (rows.shape[1] + 1) + exponents, 0)
+    return monomials.distinct_rows(np.sort(factors, axis=1))[1]

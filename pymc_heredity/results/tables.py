@@ -1,0 +1,88 @@
+"""The tables of terms and of models."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_heredity.errors import check_count
+from pymc_heredity.priors.model import ModelPrior
+from pymc_heredity.results import store
+from pymc_heredity.results.estimators import Posterior
+from pymc_heredity.results.prior_inclusion import prior_inclusion
+
+
+def inclusion(
+    idata: Any, *, prior: ModelPrior | None = None, estimator: str = "auto"
+) -> pd.DataFrame:
+    """Give each term's posterior probability of being in the model.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of `fit`, or of ``pm.sample`` after `complete`.
+    prior : model prior, optional
+        Reweight to this prior, without a new run.
+    estimator : {"auto", "renormalized", "frequency", "rao_blackwell"}
+        ``"renormalized"`` normalises over every scored model. ``"frequency"`` counts draws.
+        ``"rao_blackwell"`` averages each term's probability given the others. ``"auto"`` takes
+        the first or the last, whichever has the smaller error.
+
+    Returns
+    -------
+    DataFrame
+        By selectable term: ``probability``, its Monte Carlo error ``mcse`` (zero if exact), and
+        the ``prior`` probability, which is simulated in spaces of over 50,000 models.
+    """
+    return inclusion_table(Posterior(store.read(idata), prior), estimator)
+
+
+def inclusion_table(posterior: Posterior, estimator: str = "auto") -> pd.DataFrame:
+    """Tabulate the terms."""
+    space = posterior.run.space
+    columns = posterior.inclusion(estimator)._asdict()
+    columns["prior"] = prior_inclusion(posterior.prior, space)
+    table = pd.DataFrame(columns, index=pd.Index(space.terms, name="term"), copy=True)
+    table.attrs["estimator"] = posterior.resolve(estimator)
+    return table
+
+
+def top_models(
+    idata: Any, n: int = 10, *, prior: ModelPrior | None = None, estimator: str = "auto"
+) -> pd.DataFrame:
+    """List the most probable models.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of `fit`, or of ``pm.sample`` after `complete`.
+    n : int
+        How many models at most.
+    prior : model prior, optional
+        Reweight to this prior, without a new run.
+    estimator : {"auto", "renormalized", "frequency", "rao_blackwell"}
+        As for `inclusion`. Where models have scores, ``"auto"`` always ranks by them, and scales
+        the probabilities down if much of the posterior was not scored.
+
+    Returns
+    -------
+    DataFrame
+        Best first: ``terms`` (a tuple of labels, without the base), ``probability``,
+        ``log_bayes_factor`` against the base model, and ``size``, the number of ``terms``. The
+        Bayes factor is NaN if the likelihood depends on other unknowns.
+    """
+    return models_table(Posterior(store.read(idata), prior), check_count("n", n), estimator)
+
+
+def models_table(posterior: Posterior, n: int, estimator: str = "auto") -> pd.DataFrame:
+    """Tabulate the best models."""
+    best, labels = posterior.models(estimator).best(n), posterior.run.space.terms
+    members = np.split(best.gamma.sorted_indices().indices, best.gamma.indptr[1:-1])
+    return pd.DataFrame(
+        {
+            "terms": [tuple(labels[term] for term in model.tolist()) for model in members],
+            "probability": best.probability,
+            "log_bayes_factor": best.log_bayes_factor,
+            "size": np.diff(best.gamma.indptr).astype(np.int64),
+        }
+    )

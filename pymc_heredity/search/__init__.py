@@ -1,0 +1,1 @@
+"""The compiled core: scoring, jumps, enumeration and the table of scored models."""

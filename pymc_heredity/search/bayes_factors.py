@@ -1,0 +1,156 @@
+"""Log Bayes factors as piecewise polynomials, the tuned twin of `priors.mixture`.
+
+For each rank the Bayes factor is a smooth function of ``z = 1 + n (1 - r) / r``. Each octave of
+z has four panels, found from z's exponent without a logarithm. A panel is fitted by Chebyshev
+interpolation when first needed; one that does not converge is integrated anew each time.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_heredity.priors.coefficient import CoefficientPrior
+from pymc_heredity.priors.mixture import FIXED, INVERSE_GAMMA, RSS_RATIO_FLOOR
+from pymc_heredity.search.jit import compiled, inlined
+
+_PANELS = 4
+_NODES = 12
+_COSINES = np.cos(np.outer(np.arange(_NODES), np.arange(_NODES) + 0.5) * np.pi / _NODES)
+_UNFITTED, _FITTED, _ROUGH = range(3)
+_NEGLIGIBLE = 33.0
+
+
+class BayesFactors(NamedTuple):
+    """A law of g, with `least` and `scale` indexed by ``p - p0``, and its panels so far."""
+
+    n: int
+    p0: int
+    kind: int
+    alpha: float
+    beta: float
+    log_norm: float
+    least: np.ndarray
+    scale: np.ndarray
+    state: np.ndarray
+    series: np.ndarray
+
+
+class _Integrand(NamedTuple):
+    kind: int
+    alpha: float
+    beta: float
+    least: float
+    scale: float
+    freedom: int
+    extra: int
+    odds: float
+
+
+def new_bayes_factors(prior: CoefficientPrior, n: int, p0: int, n_columns: int) -> BayesFactors:
+    """Make an empty table for ranks from `p0` to ``p0 + n_columns``."""
+    p = np.arange(p0, min(p0 + n_columns + 1, n), dtype=float)
+    law = prior._law(n, p)
+    shape = (len(p), _PANELS * (math.frexp(n / RSS_RATIO_FLOOR)[1] + 1))
+    return BayesFactors(
+        n,
+        p0,
+        law.kind,
+        law.alpha,
+        law.beta,
+        law.log_norm,
+        law.least + 0 * p,
+        law.scale + 0 * p,
+        np.zeros(shape, dtype=np.uint8),
+        np.empty((*shape, _NODES)),
+    )
+
+
+@inlined
+def _given_g(f: _Integrand, g: float) -> float:
+    gain = math.log1p(g * f.odds / (1 + f.odds + g))
+    return 0.5 * (f.freedom * gain - f.extra * math.log1p(g))
+
+
+@compiled
+def _log_height(f: _Integrand, t: float) -> float:
+    u = math.exp(t)
+    if f.kind == INVERSE_GAMMA:
+        log_density = -0.5 * (t + 1 / u)
+    else:
+        log_density = f.alpha * t - (f.alpha + f.beta) * math.log1p(u)
+    return log_density + _given_g(f, f.least + f.scale * u)
+
+
+@compiled
+def _slope(f: _Integrand, t: float) -> float:
+    u = math.exp(t)
+    g = f.least + f.scale * u
+    by_g = 0.5 * (f.freedom * f.odds / (1 + f.odds + g) - f.extra) / (1 + g)
+    if f.kind == INVERSE_GAMMA:
+        return 0.5 * (1 / u - 1) + by_g * f.scale * u
+    return f.alpha - (f.alpha + f.beta) * u / (1 + u) + by_g * f.scale * u
+
+
+@compiled
+def _integrate(table: BayesFactors, extra: int, odds: float) -> float:
+    """Apply the trapezoid rule outwards from the peak, in steps set by the peak's width."""
+    least, scale, freedom = table.least[extra], table.scale[extra], table.n - table.p0
+    f = _Integrand(table.kind, table.alpha, table.beta, least, scale, freedom, extra, odds)
+    if table.kind == FIXED:
+        return _given_g(f, scale)
+    mode, reach = 32.0, 64.0
+    while reach > 1e-3:
+        mode += reach if _slope(f, mode) > 0 else -reach
+        reach /= 2
+    curvature = (_slope(f, mode - 0.01) - _slope(f, mode + 0.01)) / 0.02
+    step = 0.5 / math.sqrt(max(curvature, 3.0))
+    peak, total = _log_height(f, mode), 1.0
+    for direction in (-step, step):
+        t, drop = mode, 0.0
+        while drop > -_NEGLIGIBLE:
+            t += direction
+            drop = _log_height(f, t) - peak
+            total += math.exp(drop)
+    return peak + math.log(total * step) - table.log_norm
+
+
+@compiled
+def _fit_panel(table: BayesFactors, extra: int, panel: int) -> None:
+    series = table.series[extra, panel]
+    for k in range(_NODES):
+        series[k] = 0.0
+    for node in range(_NODES):
+        within = (panel % _PANELS + (_COSINES[1, node] + 1) / 2) / _PANELS
+        z = math.ldexp(1 + within, panel // _PANELS)
+        value = _integrate(table, extra, (z - 1) / table.n)
+        for k in range(_NODES):
+            series[k] += value * _COSINES[k, node] * 2 / _NODES
+    series[0] /= 2
+    tail = abs(series[_NODES - 1]) + abs(series[_NODES - 2])
+    table.state[extra, panel] = _FITTED if tail < 1e-9 + 1e-12 * abs(series[0]) else _ROUGH
+
+
+@inlined
+def log_bayes_factor(table: BayesFactors, extra: int, rss_ratio: float) -> float:
+    """Give the log Bayes factor of a model whose rank is `extra` above the base's."""
+    if extra == 0:
+        return 0.0
+    if table.p0 + extra >= table.n:
+        return -np.inf
+    rss_ratio = min(max(rss_ratio, RSS_RATIO_FLOOR), 1.0)
+    odds = (1 - rss_ratio) / rss_ratio
+    mantissa, exponent = math.frexp(1 + table.n * odds)
+    position = (2 * mantissa - 1) * _PANELS
+    panel = (exponent - 1) * _PANELS + int(position)
+    if table.state[extra, panel] != _FITTED:
+        if table.state[extra, panel] == _UNFITTED:
+            _fit_panel(table, extra, panel)
+        if table.state[extra, panel] == _ROUGH:
+            return _integrate(table, extra, odds)
+    # Clenshaw's recurrence.
+    x = 2 * (position - int(position)) - 1
+    near, far = 0.0, 0.0
+    for k in range(_NODES - 1, 0, -1):
+        near, far = 2 * x * near + (table.series[extra, panel, k] - far), near
+    return x * near + (table.series[extra, panel, 0] - far)

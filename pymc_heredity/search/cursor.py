@@ -1,0 +1,237 @@
+"""A position in the model space that keeps its heredity and its prior up to date.
+
+Switching one term costs as much as it has children. The prior is then a few table look-ups.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_heredity.priors.cells import Cells
+from pymc_heredity.search.jit import compiled, entry_point, inlined
+from pymc_heredity.search.reference import by_reference
+
+_CELL = np.dtype(
+    [("a", "f8"), ("b", "f8"), ("ch_start", "i8"), ("ch_stop", "i8"), ("first_log", "i8")]
+)
+
+
+class Prior(NamedTuple):
+    """`Cells` for compiled code.
+
+    Row ``first_log + j`` of `log_rising` has the log of x (x + 1) ... (x + j - 1) for a cell's
+    x = a, b and a + b.
+    """
+
+    child_start: np.ndarray
+    children: np.ndarray
+    cell_of: np.ndarray
+    cells: np.ndarray
+    log_rising: np.ndarray
+    exchangeable: bool
+    is_uniform: bool
+    uniform: float
+
+
+class Cursor(NamedTuple):
+    """One model, with each term's missing parents and each cell's counts."""
+
+    gamma: np.ndarray
+    members: np.ndarray
+    size: np.ndarray
+    missing: np.ndarray
+    eligible: np.ndarray
+    included: np.ndarray
+    offered: np.ndarray
+
+
+@lru_cache(maxsize=32)
+def tabulate(cells: Cells) -> Prior:
+    """Prepare a prior for compiled code."""
+    graph, n_cells = cells.graph, len(cells.a)
+    by_parent = np.argsort(graph.parent, kind="stable")
+    child_start = np.searchsorted(graph.parent[by_parent], np.arange(len(graph) + 1))
+
+    capacity = np.bincount(cells.cell_of.ravel(), minlength=n_cells + 1)
+    before = np.concatenate([[0], np.cumsum(capacity)])
+    lengths = capacity[:-1] + before[cells.ch_stop] - before[cells.ch_start] + 2
+    records = np.empty(n_cells, _CELL)
+    for name in ("a", "b", "ch_start", "ch_stop"):
+        records[name] = getattr(cells, name)
+    records["first_log"] = np.cumsum(lengths) - lengths
+    log_rising = np.zeros((lengths.sum(), 3))
+    for cell, length in zip(records, lengths, strict=True):
+        x = np.arange(length - 1)[:, None] + [cell["a"], cell["b"], cell["a"] + cell["b"]]
+        # A b of zero always has "ch" added, so its first factor is never used.
+        logs = np.log(np.where(x > 0, x, 1))
+        log_rising[cell["first_log"] + 1 :][: length - 1] = np.cumsum(logs, axis=0)
+    return Prior(
+        child_start,
+        graph.child[by_parent].astype(np.int32),
+        cells.cell_of,
+        records,
+        log_rising,
+        cells.exchangeable,
+        cells.uniform is not None,
+        cells.uniform or 0.0,
+    )
+
+
+def new_cursor(cells: Cells) -> Cursor:
+    """Make a cursor at the base model."""
+    n_terms, n_cells = len(cells.graph), len(cells.a) + 1
+    missing = cells.graph.n_parents.astype(np.int32)
+    return Cursor(
+        gamma=np.zeros(n_terms, dtype=bool),
+        members=np.zeros(n_terms, dtype=np.int32),
+        size=np.zeros(1, dtype=np.int64),
+        missing=missing,
+        eligible=np.bincount(cells.cell_of[np.arange(n_terms), missing], minlength=n_cells),
+        included=np.zeros(n_cells, dtype=np.int64),
+        offered=np.zeros(n_cells, dtype=np.int64),
+    )
+
+
+@inlined
+def is_eligible(prior: Prior, cursor: Cursor, term: int) -> bool:
+    """Tell whether a term has the parents it needs."""
+    return prior.cell_of[term, cursor.missing[term]] < len(prior.cells)
+
+
+@inlined
+def obeys_heredity(prior: Prior, cursor: Cursor) -> bool:
+    """Tell whether every included term is eligible."""
+    return cursor.included[len(prior.cells)] == 0
+
+
+@inlined
+def switch(prior: Prior, cursor: Cursor, term: int) -> None:
+    """Put a term in or take it out. The list of members is left to the caller."""
+    step = -1 if cursor.gamma[term] else 1
+    cursor.gamma[term] = step > 0
+    cursor.included[prior.cell_of[term, cursor.missing[term]]] += step
+    for at in range(prior.child_start[term], prior.child_start[term + 1]):
+        child = prior.children[at]
+        old = prior.cell_of[child, cursor.missing[child]]
+        cursor.missing[child] -= step
+        new = prior.cell_of[child, cursor.missing[child]]
+        if new != old:
+            cursor.eligible[old] -= 1
+            cursor.eligible[new] += 1
+            if cursor.gamma[child]:
+                cursor.included[old] -= 1
+                cursor.included[new] += 1
+
+
+@compiled
+def move_to(prior: Prior, cursor: Cursor, members: np.ndarray) -> None:
+    """Go to the model with these terms, ascending, by switching those that differ."""
+    old, new, size = 0, 0, cursor.size[0]
+    while old < size or new < len(members):
+        leaving = cursor.members[old] if old < size else len(cursor.gamma)
+        entering = members[new] if new < len(members) else len(cursor.gamma)
+        if leaving != entering:
+            switch(prior, cursor, min(leaving, entering))
+        old += leaving <= entering
+        new += entering <= leaving
+    for at in range(len(members)):
+        cursor.members[at] = members[at]
+    cursor.size[0] = len(members)
+
+
+@inlined
+def _children_count(prior: Prior, cursor: Cursor, cell: int) -> int:
+    """Give what "ch" adds to a cell's b."""
+    count = 0
+    for other in range(prior.cells[cell].ch_start, prior.cells[cell].ch_stop):
+        count += cursor.eligible[other]
+    return count
+
+
+@inlined
+def log_draw_probability(prior: Prior, cursor: Cursor) -> float:
+    """Give the log probability that `draw` gives this model."""
+    logs, total = prior.log_rising, 0.0
+    for cell in range(len(prior.cells)):
+        n, i = cursor.eligible[cell], cursor.included[cell]
+        if n == 0:
+            continue
+        first = prior.cells[cell].first_log
+        at = first + _children_count(prior, cursor, cell)
+        if prior.exchangeable:
+            total += logs[first + i, 0] + (logs[at + n - i, 1] - logs[at, 1])
+            total -= logs[at + n, 2] - logs[at, 2]
+        else:
+            total += i * logs[first + 1, 0] + (n - i) * (logs[at + 1, 1] - logs[at, 1])
+            total -= n * (logs[at + 1, 2] - logs[at, 2])
+    return total
+
+
+@inlined
+def log_prior(prior: Prior, cursor: Cursor) -> float:
+    """Give the log prior of a model that obeys heredity."""
+    return prior.uniform if prior.is_uniform else log_draw_probability(prior, cursor)
+
+
+@inlined
+def _chance(prior: Prior, cursor: Cursor, cell: int) -> float:
+    """Give the next term's probability. An exchangeable cell is a Polya urn."""
+    a, b = prior.cells[cell].a, prior.cells[cell].b + _children_count(prior, cursor, cell)
+    if prior.exchangeable:
+        return (a + cursor.included[cell]) / (a + b + cursor.offered[cell])
+    return a / (a + b)
+
+
+@compiled
+def draw(prior: Prior, cursor: Cursor, rng: np.random.Generator) -> None:
+    """Go to a model drawn from the cells, order by order."""
+    move_to(prior, cursor, cursor.members[:0])
+    for cell in range(len(cursor.offered)):
+        cursor.offered[cell] = 0
+    for term in range(len(cursor.gamma)):
+        cell = prior.cell_of[term, cursor.missing[term]]
+        if cell == len(prior.cells):
+            continue
+        chance = _chance(prior, cursor, cell)
+        cursor.offered[cell] += 1
+        if rng.random() < chance:
+            switch(prior, cursor, term)
+            cursor.members[cursor.size[0]] = term
+            cursor.size[0] += 1
+
+
+@entry_point
+def _draw_many(prior: Prior, cursor: Cursor, rng: np.random.Generator, out: np.ndarray) -> None:
+    prior, cursor = by_reference(prior), by_reference(cursor)
+    for row in range(len(out)):
+        draw(prior, cursor, rng)
+        for at in range(cursor.size[0]):
+            out[row, cursor.members[at]] = True
+
+
+def draw_models(cells: Cells, rng: np.random.Generator, size: int) -> np.ndarray:
+    """Draw rows of indicators from a hierarchical prior."""
+    out = np.zeros((size, len(cells.graph)), dtype=bool)
+    _draw_many(tabulate(cells), new_cursor(cells), rng, out)
+    return out
+
+
+@entry_point
+def _log_priors(
+    prior: Prior, cursor: Cursor, start: np.ndarray, terms: np.ndarray, out: np.ndarray
+) -> None:
+    prior, cursor = by_reference(prior), by_reference(cursor)
+    for row in range(len(out)):
+        move_to(prior, cursor, terms[start[row] : start[row + 1]])
+        out[row] = log_prior(prior, cursor) if obeys_heredity(prior, cursor) else -np.inf
+
+
+def log_priors(cells: Cells, models: sparse.csr_array) -> np.ndarray:
+    """Give the log prior of each row of indicators."""
+    models.sort_indices()
+    out = np.empty(models.shape[0])
+    start, terms = models.indptr.astype(np.int64), models.indices.astype(np.int32)
+    _log_priors(tabulate(cells), new_cursor(cells), start, terms, out)
+    return out

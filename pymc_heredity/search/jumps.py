@@ -1,0 +1,105 @@
+"""The three jumps. Each returns a proposed node and ``log q(back) - log q(forth)``."""
+
+import math
+
+import numpy as np
+
+from pymc_heredity.search import cursor as cur
+from pymc_heredity.search.jit import compiled, inlined, pasted
+from pymc_heredity.search.memo import NONE, Memo, Walk, expand, follow, node_at_cursor
+
+JUMPS = ("local", "intermediate", "global")
+LOCAL, INTERMEDIATE, GLOBAL = range(len(JUMPS))
+
+
+@inlined
+def _pick_edge(memo: Memo, node: int, scope: int, weight: float, u: float) -> int:
+    """Choose among a scope's edges and `NONE`, the node itself, with one uniform number."""
+    run = memo.scopes[node, scope]
+    if run.log_total == -np.inf:
+        weight = 0.0
+    if u < weight:
+        cumulative = memo.cumulative[1 if scope == len(memo.order_stop) else 0]
+        share, edge, stop = u / weight, np.int64(run.start), np.int64(run.stop)
+        while edge < stop:
+            middle = (edge + stop) >> 1
+            if cumulative[middle] > share:
+                stop = middle
+            else:
+                edge = middle + 1
+    else:
+        edge = run.start + int((u - weight) / (1 - weight) * (run.stop - run.start + 1))
+    return edge if edge < run.stop else NONE  # type: ignore[return-value]
+
+
+@inlined
+def _log_proposal(memo: Memo, node: int, scope: int, weight: float, target: int) -> float:
+    """Give the log probability that `_pick_edge` leads from `node` to `target`."""
+    run = memo.scopes[node, scope]
+    uniform = 1 / (run.stop - run.start + 1)
+    if run.log_total == -np.inf:
+        return math.log(uniform)
+    log_share = memo.nodes[target].log_posterior - run.log_total
+    if weight == 1:
+        return log_share
+    return math.log(weight * math.exp(log_share) + (1 - weight) * uniform)
+
+
+@compiled
+def _step(
+    walk: Walk, node: int, scope: int, weight: float, rng: np.random.Generator
+) -> tuple[int, float]:
+    expand(walk, node)
+    edge = _pick_edge(walk.memo, node, scope, weight, rng.random())
+    if edge == NONE:
+        return node, 0.0
+    target = follow(walk, node, edge)
+    expand(walk, target)
+    back = _log_proposal(walk.memo, target, scope, weight, node)
+    return target, back - _log_proposal(walk.memo, node, scope, weight, target)
+
+
+@pasted
+def local_jump(walk: Walk, node: int, weight: float, rng: np.random.Generator) -> tuple[int, float]:
+    """Add or remove at most one term."""
+    return _step(walk, node, len(walk.memo.order_stop), weight, rng)
+
+
+@pasted
+def intermediate_jump(
+    walk: Walk, node: int, weight: float, rng: np.random.Generator
+) -> tuple[int, float]:
+    """Make a local proposal within each order, upwards or downwards.
+
+    The way back passes the same models in the other direction, so the steps' ratios multiply.
+    """
+    n_orders, upwards, log_ratio = len(walk.memo.order_stop), rng.random() < 0.5, 0.0
+    for k in range(n_orders):
+        node, step_ratio = _step(walk, node, k if upwards else n_orders - 1 - k, weight, rng)
+        log_ratio += step_ratio
+    return node, log_ratio
+
+
+@pasted
+def global_jump(walk: Walk, node: int, rng: np.random.Generator) -> tuple[int, float]:
+    """Draw a model from the prior, or for EPP from HIP(1, 1)."""
+    cur.draw(walk.prior, walk.cursor, rng)
+    target = node_at_cursor(walk, np.nan)
+    return target, walk.memo.nodes[node].log_draw - walk.memo.nodes[target].log_draw
+
+
+@pasted
+def jump(walk: Walk, node: int, kind: int, weight: float, rng: np.random.Generator) -> int:
+    """Propose by one kind of jump, accept or reject, and give the chain's next node."""
+    if kind == LOCAL:
+        target, log_ratio = local_jump(walk, node, weight, rng)
+    elif kind == INTERMEDIATE:
+        target, log_ratio = intermediate_jump(walk, node, weight, rng)
+    else:
+        target, log_ratio = global_jump(walk, node, rng)
+    here, there = walk.memo.nodes[node].log_posterior, walk.memo.nodes[target].log_posterior
+    # A chain that starts at an impossible model wanders until it finds a possible one.
+    if target == node or here == -np.inf:
+        return target
+    log_ratio += there - here
+    return target if log_ratio >= 0 or rng.random() < math.exp(log_ratio) else node

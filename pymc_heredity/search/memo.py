@@ -1,0 +1,254 @@
+"""The models that a chain has scored, kept as a graph so that a return visit costs nothing.
+
+A *node* is a model that was proposed. Once *expanded* it has an *edge* to each neighbour, sorted
+by term and so by order. A *scope* is a run of those edges: one order's, or all of them.
+"""
+
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_heredity.search import cursor as cur
+from pymc_heredity.search.cursor import Cursor, Prior
+from pymc_heredity.search.jit import compiled, inlined, pasted
+from pymc_heredity.search.scorer import score_model, score_neighbours
+from pymc_heredity.search.vectors import copy
+from pymc_heredity.space.graph import TermGraph
+
+NONE = -1
+
+_NODE = np.dtype(
+    [
+        ("key", "u8"),
+        ("score", "f8"),
+        ("log_posterior", "f8"),
+        ("log_draw", "f8"),
+        ("first_member", "i4"),
+        ("size", "i4"),
+        ("slot", "i4"),
+        ("expanded", "i4"),
+    ]
+)
+_EDGE = np.dtype([("term", "i4"), ("target", "i4"), ("score", "f8"), ("log_posterior", "f8")])
+_SCOPE = np.dtype([("start", "i4"), ("stop", "i4"), ("log_total", "f8")])
+_USED = np.dtype([("nodes", "i8"), ("edges", "i8"), ("members", "i8"), ("scored", "i8")])
+
+
+class Memo(NamedTuple):
+    """The graph, in arrays of fixed size.
+
+    `scopes` has a column for each order and a last one for all orders. `cumulative` has the
+    running share of each edge in its order's scope (row 0) and in the whole scope (row 1); the
+    node itself has the remainder. `slots` is a hash table of node numbers plus one.
+    """
+
+    term_keys: np.ndarray
+    order_stop: np.ndarray
+    nodes: np.ndarray
+    members: np.ndarray
+    slots: np.ndarray
+    scopes: np.ndarray
+    edges: np.ndarray
+    cumulative: np.ndarray
+    switched: np.ndarray
+    scores: np.ndarray
+    used: np.ndarray
+
+
+class Walk(NamedTuple):
+    """All that a jump works with."""
+
+    prior: Prior
+    cursor: Cursor
+    memo: Memo
+    scorer: Any
+
+
+@lru_cache(maxsize=4)
+def term_keys(n_terms: int) -> np.ndarray:
+    """Give random words whose exclusive-or names a model. Two models clash once in 2^64."""
+    return np.random.default_rng(0).bit_generator.random_raw(n_terms)
+
+
+def new_memo(graph: TermGraph, n_edges: int) -> Memo:
+    """Make an empty memo of about `n_edges` edges. Pages cost memory only once used."""
+    order_stop = np.cumsum(np.unique(graph.order, return_counts=True)[1])
+    n_edges = max(n_edges, 4 * (len(order_stop) + 2) * (len(graph) + 8))
+    n_nodes = 1 << (n_edges // 16).bit_length()
+    return Memo(
+        term_keys(len(graph)),
+        order_stop,
+        nodes=np.empty(max(n_nodes, 64), _NODE),
+        members=np.empty(n_edges, np.int32),
+        slots=np.zeros(2 * max(n_nodes, 64), np.int32),
+        scopes=np.empty((max(n_nodes, 64), len(order_stop) + 1), _SCOPE),
+        edges=np.empty(n_edges, _EDGE),
+        cumulative=np.empty((2, n_edges)),
+        switched=np.empty(len(graph), np.int32),
+        scores=np.empty(len(graph)),
+        used=np.zeros(1, _USED),
+    )
+
+
+def clear(memo: Memo) -> None:
+    """Forget every model, but not how many were scored."""
+    used = memo.used[0]
+    memo.slots[memo.nodes["slot"][: used["nodes"]]] = 0
+    used["nodes"] = used["edges"] = used["members"] = 0
+
+
+@inlined
+def has_room(memo: Memo) -> bool:
+    """Tell whether the largest jump, and the recording of its end, would fit."""
+    used, n_nodes = memo.used[0], len(memo.order_stop) + 2
+    n_entries = n_nodes * len(memo.term_keys)
+    return (
+        used.nodes + n_nodes <= len(memo.nodes)
+        and used.edges + n_entries <= len(memo.edges)
+        and used.members + n_entries <= len(memo.members)
+    )
+
+
+@pasted
+def members_of(memo: Memo, node: int) -> np.ndarray:
+    """Give a node's terms, ascending."""
+    first = memo.nodes[node].first_member
+    return memo.members[first : first + memo.nodes[node].size]
+
+
+@inlined
+def _slot_of(memo: Memo, key: np.uint64) -> int:
+    """Find the slot that holds `key`, or the free one that would."""
+    mask = len(memo.slots) - 1
+    slot = np.int64(key >> np.uint64(32)) & mask
+    while memo.slots[slot] != 0 and memo.nodes[memo.slots[slot] - 1].key != key:
+        slot = (slot + 1) & mask
+    return slot  # type: ignore[return-value]
+
+
+@compiled
+def node_at_cursor(walk: Walk, score: float) -> int:
+    """Find or add the cursor's model. A new one is scored if `score` is NaN."""
+    memo, used = walk.memo, walk.memo.used[0]
+    members = walk.cursor.members[: walk.cursor.size[0]]
+    key = np.uint64(0)
+    for term in members:
+        key ^= memo.term_keys[term]
+    slot = _slot_of(memo, key)
+    if memo.slots[slot] == 0:
+        if math.isnan(score):
+            score = score_model(walk.scorer, members)
+            used.scored += 1
+        node = memo.nodes[used.nodes]
+        node.key, node.slot, node.expanded = key, slot, False
+        node.first_member, node.size = used.members, len(members)
+        node.log_draw = cur.log_draw_probability(walk.prior, walk.cursor)
+        node.score = score
+        node.log_posterior = score + cur.log_prior(walk.prior, walk.cursor)
+        copy(members, memo.members[used.members :])
+        used.members += len(members)
+        used.nodes += 1
+        memo.slots[slot] = used.nodes
+    return memo.slots[slot] - 1
+
+
+@compiled
+def _link(walk: Walk, node: int, edge: int) -> None:
+    """Point an edge at the node of its model."""
+    memo = walk.memo
+    term, members = memo.edges[edge].term, members_of(memo, node)
+    slot = _slot_of(memo, memo.nodes[node].key ^ memo.term_keys[term])
+    if memo.slots[slot] == 0:
+        size, pending = 0, True
+        for member in members:
+            if pending and member > term:
+                memo.switched[size] = term
+                size += 1
+            pending = pending and member < term
+            if member != term:
+                memo.switched[size] = member
+                size += 1
+        if pending:
+            memo.switched[size] = term
+            size += 1
+        cur.move_to(walk.prior, walk.cursor, memo.switched[:size])
+        node_at_cursor(walk, memo.edges[edge].score)
+    memo.edges[edge].target = memo.slots[slot] - 1
+
+
+@pasted
+def follow(walk: Walk, node: int, edge: int) -> int:
+    """Give the node at the far end of one of a node's edges."""
+    if walk.memo.edges[edge].target == NONE:
+        _link(walk, node, edge)
+    return np.int64(walk.memo.edges[edge].target)
+
+
+@inlined
+def _list_neighbours(walk: Walk, edges: np.ndarray) -> int:
+    """Write an edge, with its prior, for each addable or removable term of the cursor."""
+    prior, cursor, count = walk.prior, walk.cursor, 0
+    for term in range(len(cursor.gamma)):
+        if not cur.is_eligible(prior, cursor, term):
+            continue
+        cur.switch(prior, cursor, term)
+        if cur.obeys_heredity(prior, cursor):
+            walk.memo.switched[count] = edges[count].term = term
+            edges[count].target = NONE
+            edges[count].log_posterior = cur.log_prior(prior, cursor)
+            count += 1
+        cur.switch(prior, cursor, term)
+    return count
+
+
+@inlined
+def _normalise_scope(memo: Memo, node: int, scope: int, start: int, stop: int) -> None:
+    """Renormalise the posterior over a node and a run of its edges."""
+    cumulative = memo.cumulative[1 if scope == len(memo.order_stop) else 0]
+    own = peak = memo.nodes[node].log_posterior
+    for edge in range(start, stop):
+        peak = max(peak, memo.edges[edge].log_posterior)
+    log_total = -np.inf
+    if peak > -np.inf:
+        total = 0.0
+        for edge in range(start, stop):
+            total += math.exp(memo.edges[edge].log_posterior - peak)
+            cumulative[edge] = total
+        total += math.exp(own - peak)
+        for edge in range(start, stop):
+            cumulative[edge] /= total
+        log_total = peak + math.log(total)
+    record = memo.scopes[node, scope]
+    record.start, record.stop, record.log_total = start, stop, log_total
+
+
+@compiled
+def _expand(walk: Walk, node: int) -> None:
+    memo, used = walk.memo, walk.memo.used[0]
+    members, first = members_of(memo, node), used.edges
+    cur.move_to(walk.prior, walk.cursor, members)
+    count = _list_neighbours(walk, memo.edges[first:])
+    score_neighbours(walk.scorer, members, memo.switched[:count], memo.scores)
+    for at in range(count):
+        memo.edges[first + at].score = memo.scores[at]
+        memo.edges[first + at].log_posterior += memo.scores[at]
+    used.edges += count
+    used.scored += count
+
+    start = stop = first
+    for order in range(len(memo.order_stop)):
+        while stop < used.edges and memo.edges[stop].term < memo.order_stop[order]:
+            stop += 1
+        _normalise_scope(memo, node, order, start, stop)
+        start = stop
+    _normalise_scope(memo, node, len(memo.order_stop), first, used.edges)
+    memo.nodes[node].expanded = True
+
+
+@pasted
+def expand(walk: Walk, node: int) -> None:
+    """Make sure that a node's neighbours are scored."""
+    if not walk.memo.nodes[node].expanded:
+        _expand(walk, node)

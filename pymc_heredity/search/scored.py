@@ -1,0 +1,113 @@
+"""The table of scored models, from which the posterior is renormalised."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_heredity.search.jit import entry_point
+from pymc_heredity.search.memo import Memo, term_keys
+
+MAX_MODELS = 1 << 18
+
+
+class Scored(NamedTuple):
+    """Distinct models, as rows of indicators, with their hash keys and scores."""
+
+    models: sparse.csr_array
+    key: np.ndarray
+    score: np.ndarray
+    log_posterior: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Scored":
+        """Keep some rows."""
+        return Scored(*(field[rows] for field in self))
+
+
+def keys_of(models: sparse.csr_array) -> np.ndarray:
+    """Give each row the key that the memo gives it."""
+    words = np.append(np.uint64(0), term_keys(models.shape[1])[models.indices])
+    running = np.bitwise_xor.accumulate(words)[models.indptr]
+    return running[1:] ^ running[:-1]
+
+
+@entry_point
+def _first_equal(keys: np.ndarray, slots: np.ndarray, out: np.ndarray) -> None:
+    mask = len(slots) - 1
+    for row in range(len(keys)):
+        slot = np.int64(keys[row] >> np.uint64(32)) & mask
+        while slots[slot] != 0 and keys[slots[slot] - 1] != keys[row]:
+            slot = (slot + 1) & mask
+        if slots[slot] == 0:
+            slots[slot] = row + 1
+        out[row] = slots[slot] - 1
+
+
+def first_equal(keys: np.ndarray) -> np.ndarray:
+    """Give, for each key, the position where it first occurs."""
+    out = np.empty(len(keys), dtype=np.int64)
+    _first_equal(keys, np.zeros(2 << len(keys).bit_length(), dtype=np.int32), out)
+    return out
+
+
+def find(table: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Give the position of each key in a table of distinct keys, or -1."""
+    at = first_equal(np.concatenate([table, keys]))[len(table) :]
+    return np.where(at < len(table), at, -1)
+
+
+def best_rows(score: np.ndarray, log_posterior: np.ndarray) -> np.ndarray:
+    """Choose at most `MAX_MODELS` possible models, ascending.
+
+    A model is kept for a high posterior or a high score alone, as another prior may favour it.
+    """
+    rows = np.flatnonzero(log_posterior > -np.inf)
+    if len(rows) <= MAX_MODELS:
+        return rows
+    merit = np.maximum(log_posterior - log_posterior.max(), score - score.max())[rows]
+    return np.sort(rows[np.argpartition(merit, -MAX_MODELS)[-MAX_MODELS:]])
+
+
+def _distinct_best(key: np.ndarray, score: np.ndarray, log_posterior: np.ndarray) -> np.ndarray:
+    rows = np.flatnonzero(first_equal(key) == np.arange(len(key)))
+    return rows[best_rows(score[rows], log_posterior[rows])]
+
+
+def harvest(memo: Memo) -> Scored:
+    """Collect the models at a memo's nodes and at the ends of its edges."""
+    used, n_terms = memo.used[0], len(memo.term_keys)
+    nodes, edges = memo.nodes[: used["nodes"]], memo.edges[: used["edges"]]
+    expanded = np.flatnonzero(nodes["expanded"])
+    runs = memo.scopes[expanded, -1]
+    by_start = np.argsort(runs["start"])
+    source = np.repeat(expanded[by_start], (runs["stop"] - runs["start"])[by_start])
+
+    key = np.concatenate([nodes["key"], nodes["key"][source] ^ memo.term_keys[edges["term"]]])
+    score = np.concatenate([nodes["score"], edges["score"]])
+    log_posterior = np.concatenate([nodes["log_posterior"], edges["log_posterior"]])
+    rows = _distinct_best(key, score, log_posterior)
+
+    starts = np.append(nodes["first_member"], used["members"])
+    at_nodes = ragged_rows(memo.members[: used["members"]], starts, n_terms)
+    is_edge = rows >= len(nodes)
+    edge = rows[is_edge] - len(nodes)
+    switches = ragged_rows(edges["term"][edge], np.append(0, np.cumsum(is_edge)), n_terms)
+    models = at_nodes[np.concatenate([rows[~is_edge], source[edge]])] != switches
+    return Scored(models, key[rows], score[rows], log_posterior[rows])
+
+
+def ragged_rows(terms: np.ndarray, starts: np.ndarray, n_terms: int) -> sparse.csr_array:
+    """Make rows of indicators from their terms, laid end to end."""
+    parts = np.ones(len(terms), dtype=bool), terms.astype(np.int32), starts.astype(np.int32)
+    return sparse.csr_array(parts, shape=(len(starts) - 1, n_terms))
+
+
+def merge(tables: Sequence[Scored]) -> Scored:
+    """Unite tables, within the cap."""
+    if len(tables) == 1:
+        return tables[0]
+    models, *columns = zip(*tables, strict=True)
+    key, score, log_posterior = map(np.concatenate, columns)
+    joined = Scored(sparse.vstack(models, format="csr"), key, score, log_posterior)
+    return joined.take(_distinct_best(key, score, log_posterior))

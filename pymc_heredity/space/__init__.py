@@ -1,0 +1,1 @@
+"""Terms, the graph of parents, heredity and counting."""

@@ -1,0 +1,90 @@
+"""The graph of parents among a space's selectable terms."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_heredity.space import monomials
+
+
+@dataclass(frozen=True, eq=False)
+class TermGraph:
+    """Which selectable terms wait for which. The intercept and base terms are never absent.
+
+    Attributes
+    ----------
+    order : ndarray
+        The order of each term, ascending.
+    parent, child : ndarray
+        The two ends of each edge, sorted by child.
+    may_miss : ndarray
+        How many of its parents each term can do without: the heredity condition.
+    """
+
+    order: np.ndarray
+    parent: np.ndarray
+    child: np.ndarray
+    may_miss: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray, heredity: str) -> "TermGraph":
+        """Link selectable terms. A parent that is not among them is in the base."""
+        child, parent_rows = monomials.lowered(rows)
+        parent = monomials.find(rows, parent_rows)
+        n_parents = np.bincount(child, minlength=len(rows))
+        may_miss = n_parents - 1 if heredity == "weak" else np.zeros_like(n_parents)
+        return cls(monomials.orders(rows), parent[parent >= 0], child[parent >= 0], may_miss)
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    @cached_property
+    def n_parents(self) -> np.ndarray:
+        """The number of selectable parents of each term."""
+        return np.bincount(self.child, minlength=len(self))
+
+    @cached_property
+    def parent_table(self) -> np.ndarray:
+        """Each term's selectable parents in a row, padded with the number of terms."""
+        table = np.full((len(self), self.n_parents.max(initial=1)), len(self))
+        table[np.arange(table.shape[1]) < self.n_parents[:, None]] = self.parent
+        return table
+
+    def missing(self, gamma: np.ndarray, terms: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Count the absent parents of `terms` in each model along the last axis of `gamma`."""
+        absent = np.zeros((*gamma.shape[:-1], len(self) + 1), dtype=bool)
+        absent[..., :-1] = ~gamma
+        return absent[..., self.parent_table[terms]].sum(axis=-1, dtype=np.int8)
+
+    def eligible(self, gamma: np.ndarray, terms: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Mark the `terms` that have the parents they need."""
+        return self.missing(gamma, terms) <= self.may_miss[terms]
+
+    def removable(self, gamma: np.ndarray) -> np.ndarray:
+        """Mark the terms of one model that none of its other terms depends on."""
+        at_limit = gamma & (self.missing(gamma) == self.may_miss)
+        needed = np.zeros(len(self), dtype=bool)
+        needed[self.parent[at_limit[self.child]]] = True
+        return gamma & ~needed
+
+    def all_models(self) -> np.ndarray:
+        """List every model's indicators at once. Count them first."""
+        gamma = np.zeros((1, len(self)), dtype=bool)
+        for term in range(len(self)):
+            with_term = gamma[self.eligible(gamma, slice(term, term + 1))[:, 0]]
+            with_term[:, term] = True
+            gamma = np.vstack([gamma, with_term])
+        return gamma
+
+    def models(self) -> Iterator[np.ndarray]:
+        """Yield every model's indicators, counting upwards in binary from the base model."""
+        gamma = np.zeros(len(self), dtype=bool)
+        while True:
+            yield gamma.copy()
+            addable = np.flatnonzero(self.eligible(gamma) & ~gamma)
+            if len(addable) == 0:
+                return
+            gamma[addable[-1]] = True
+            gamma[addable[-1] + 1 :] = False

@@ -1,0 +1,89 @@
+"""Term labels such as ``hum^2:temp``, to and from monomials."""
+
+import re
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+
+from pymc_heredity.errors import HeredityError, suggestion
+
+Monomial = tuple[int, ...]
+"""Sorted predictor positions, each repeated by its exponent: ``x0^2:x3`` is ``(0, 0, 3)``."""
+
+MAX_ORDER = 20
+
+_POWER = re.compile(r"(.+?)\s*(?:\^|\*\*)\s*(\d{1,6})", re.DOTALL)
+
+
+def _split(label: str) -> list[str]:
+    """Cut at each colon that is outside backticks and parentheses."""
+    parts, depth, quoted = [""], 0, False
+    for char in label:
+        quoted ^= char == "`"
+        if not quoted:
+            depth += (char == "(") - (char == ")")
+        if char == ":" and not quoted and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += char
+    return [part.strip() for part in parts]
+
+
+def quote(name: str) -> str:
+    """Put a name in backticks if a label could not be read back without them."""
+    plain = _split(f"{name}:x") == [name, "x"] and not _POWER.fullmatch(name)
+    return name if plain else f"`{name}`"
+
+
+def powers(monomial: Iterable[int]) -> list[tuple[int, int]]:
+    """List a monomial's (predictor, exponent) pairs."""
+    return [(predictor, len(list(run))) for predictor, run in groupby(monomial)]
+
+
+def power_label(name: str, exponent: int) -> str:
+    """Write one factor of a label."""
+    return name if exponent == 1 else f"{name}^{exponent}"
+
+
+class Vocabulary:
+    """Reads and writes the labels of monomials in the given predictors."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = tuple(names)
+        self._shown = [quote(name) for name in names]
+        self._position = {name: i for i, name in enumerate(names)}
+        self._position |= {f"`{name}`": i for i, name in enumerate(names)}
+
+    def label(self, monomial: Iterable[int]) -> str:
+        """Write a monomial's label."""
+        return ":".join(power_label(self._shown[i], power) for i, power in powers(monomial))
+
+    def parse(self, label: str) -> Monomial:
+        """Read a label whose predictors come in any order."""
+        if not isinstance(label, str):
+            raise HeredityError(f"A term is a label such as 'a:b' or 'a^2', not {label!r}.")
+        factors = [self._factor(part) for part in _split(label)]
+        unknown = [name for name, _ in factors if name not in self._position]
+        if unknown and label in self._position:
+            return (self._position[label],)
+        if unknown:
+            raise HeredityError(
+                f"The term {label!r} uses {unknown[0]!r}, which is not a predictor. "
+                + suggestion(unknown[0], self.names)
+            )
+        if any(power < 1 for _, power in factors) or sum(p for _, p in factors) > MAX_ORDER:
+            raise HeredityError(f"The term {label!r} must have an order from 1 to {MAX_ORDER}.")
+        return tuple(sorted(self._position[name] for name, power in factors for _ in range(power)))
+
+    def parse_all(self, labels: Iterable[str]) -> list[Monomial]:
+        """Read several labels. A lone string is one label, not its letters."""
+        if isinstance(labels, str):
+            return [self.parse(labels)]
+        if not isinstance(labels, Iterable):
+            raise HeredityError(f"Expected a list of term labels, not {labels!r}.")
+        return [self.parse(label) for label in labels]
+
+    def _factor(self, part: str) -> tuple[str, int]:
+        if part not in self._position and part.startswith("I(") and part.endswith(")"):
+            part = part[2:-1].strip()
+        power = _POWER.fullmatch(part)
+        return (power[1], int(power[2])) if power else (part, 1)

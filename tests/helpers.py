@@ -1,0 +1,71 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import pymc_heredity as ph
+from pymc_heredity.priors.model import cells_of
+from pymc_heredity.search.chain import Chain, Settings
+from pymc_heredity.search.gaussian import columns_of, new_gaussian
+
+REFERENCE = Path(__file__).parent / "reference"
+
+PRIORS = {"EPP": ph.EPP()} | {
+    f"{kind.__name__}(1,{b})": kind(1, b)
+    for kind in (ph.HUP, ph.HIP, ph.HOP, ph.HLP, ph.HTP)
+    for b in (1, "ch")
+}
+# Valid in any space with a:b and a^2, for predictors a and b.
+CUSTOM_PRIORS = {
+    str(prior): prior
+    for prior in [
+        ph.HUP(0.5, 2.5),
+        ph.HIP(1, 1, parent_penalty=True),
+        ph.HIP({"a:b": 3, 1: 2}, {"a^2": 0.5}, parent_penalty=True),
+        ph.HOP({2: 0.3}, {1: 4, 2: "ch"}),
+        ph.HLP(2, {(2, 1): 3}, parent_penalty=True),
+        ph.HTP({(1, 1): 2}, "ch", parent_penalty=True),
+    ]
+}
+COEF_PRIORS = [
+    ph.Intrinsic(),
+    ph.GPrior(),
+    ph.ZellnerSiow(),
+    ph.HyperG(),
+    ph.HyperGN(),
+    ph.Robust(),
+]
+
+
+def reference(name):
+    return json.loads((REFERENCE / f"{name}.json").read_text())
+
+
+def fit(formula, data, **options):
+    return ph.fit(formula, data, **{"random_seed": 1, "progressbar": False, **options})
+
+
+def probabilities(idata, **options):
+    return ph.inclusion(idata, **options)["probability"]
+
+
+def largest_error(idata, exact, **options):
+    found = probabilities(idata, **options)
+    assert set(found.index) == set(exact.keys())
+    return (found - pd.Series(exact)).abs().max(skipna=False)
+
+
+def simulated(n=30, seed=0, signal=0.4):
+    """Three predictors with a signal weak enough that many models keep some mass."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(size=(n, 3)), columns=["a", "b", "c"])
+    return data.assign(y=signal * (data.a + data.a * data.b) + rng.normal(size=n))
+
+
+def new_chain(design, prior, jumps=None, weight=0.5, seed=0, coef_prior=None, **options):
+    reduction = design._reduction
+    scorer = new_gaussian(reduction, columns_of(reduction), coef_prior or ph.Intrinsic())
+    settings = Settings.checked(jumps, weight, 1)
+    rng = np.random.default_rng(seed)
+    return Chain(cells_of(prior, design.space), scorer, settings, rng, **options)

@@ -1,0 +1,196 @@
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.ops import wrap_py
+from scipy import stats
+
+import pymc_heredity as ph
+from tests import oracle
+from tests.helpers import largest_error, reference, simulated
+
+DATA = simulated()
+DESIGN = ph.Design("y ~ a + b", DATA, degree=2)
+TRUTH = oracle.Space(DESIGN.space)
+LOG_PRIOR = TRUTH.log_priors(ph.HOP())
+SCORES = TRUTH.log_bayes_factors(DATA, "y")
+
+
+def collapsed(design=DESIGN, name="gamma", observed=None):
+    gamma = ph.Heredity(name, design.space)
+    observed = design.y if observed is None else observed
+    ph.CollapsedNormal(f"{name}_y", gamma, design, observed=observed)
+    return gamma
+
+
+def sample(**options):
+    defaults = {"tune": 200, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
+    return pm.sample(**defaults | options)
+
+
+def assert_matches(idata, log_posterior, exact_scores=True):
+    expected = TRUTH.gamma.T @ oracle.normalised(log_posterior)
+    for estimator in ("frequency", "rao_blackwell"):
+        table = ph.inclusion(idata, estimator=estimator)
+        assert table.mcse.max() < 0.03
+        assert (abs(table.probability - expected) < 4 * table.mcse).all()
+    if exact_scores:
+        np.testing.assert_allclose(ph.inclusion(idata).probability, expected, atol=1e-8)
+
+
+def test_plain_sample_on_ozone(ozone):
+    design = ph.Design("ozone ~ .", ozone, degree=2)
+    with pm.Model():
+        collapsed(design)
+        idata = pm.sample(random_seed=1)
+        ph.complete(idata)
+        replicates = pm.sample_posterior_predictive(idata, var_names=["gamma_y"], random_seed=1)
+    exact = reference("ozone_quadratic")["priors"]["HOP(1,ch)"]["inclusion"]
+    assert largest_error(idata, exact) < 0.01
+    assert idata.posterior["beta"].dims == ("chain", "draw", "column")
+    fitted = idata.posterior["intercept"].values.mean() + design.X @ idata.posterior[
+        "beta"
+    ].values.mean(axis=(0, 1))
+    draws = replicates.posterior_predictive["gamma_y"].values.reshape(-1, 330)
+    assert (abs(draws.mean(axis=0) - fitted) < 6 * draws.std(axis=0) / len(draws) ** 0.5).all()
+
+
+@pytest.mark.parametrize("step", ["LocalJump", "IntermediateJump", "GlobalJump"])
+def test_each_step_alone(step):
+    with pm.Model():
+        collapsed()
+        idata = ph.complete(sample(step=getattr(ph, step)(thin=20)))
+    assert_matches(idata, LOG_PRIOR + SCORES)
+    kind = step.removesuffix("Jump").lower()
+    assert (idata.sample_stats[f"{kind}_proposed"] == 20).all()
+    assert 0 < idata.sample_stats[f"{kind}_accepted"].mean() < 20
+
+
+def test_options_reach_the_assigned_step():
+    with pm.Model():
+        collapsed()
+        idata = sample(heredity_metropolis={"jumps": {"global": 2}, "thin": 3})
+    assert (idata.sample_stats["global_proposed"] == 3).all()
+
+
+@pytest.mark.parametrize("potential", [False, True], ids=["core", "logp"])
+def test_processes_do_not_change_the_draws(potential):
+    with pm.Model():
+        gamma = collapsed()
+        if potential:
+            pm.Potential("tilt", 0.5 * gamma.sum())
+        alone = sample(draws=200).posterior["gamma"].values
+        assert not np.array_equal(*alone)
+        for method in ("fork", "spawn"):
+            apart = sample(draws=200, cores=2, mp_ctx=method).posterior["gamma"].values
+            np.testing.assert_array_equal(apart, alone)
+
+
+def test_a_potential_changes_the_posterior_as_enumeration_says():
+    with pm.Model():
+        gamma = collapsed()
+        banned = pt.where(gamma[2] & gamma[4], -np.inf, 0)
+        pm.Potential("tilt", 2.0 * gamma[1] - 1.0 * gamma[3] + banned)
+        idata = ph.complete(sample())
+    g = TRUTH.gamma
+    assert_matches(idata, LOG_PRIOR + SCORES + 2 * g[:, 1] - g[:, 3] - 1e9 * (g[:, 2] & g[:, 4]))
+
+
+def test_a_second_likelihood_counts():
+    other = simulated(seed=1)
+    with pm.Model():
+        gamma, design = collapsed(), ph.Design("y ~ a + b", other, degree=2)
+        ph.CollapsedNormal("again", gamma, design, observed=design.y)
+        idata = ph.complete(sample())
+    assert_matches(idata, LOG_PRIOR + SCORES + TRUTH.log_bayes_factors(other, "y"))
+
+
+def test_the_prior_alone():
+    with pm.Model():
+        ph.Heredity("gamma", DESIGN.space)
+        assert_matches(ph.complete(sample()), LOG_PRIOR)
+
+
+def test_the_observed_response_is_the_one_used():
+    def scores(y):
+        return TRUTH.log_bayes_factors(DATA.assign(y=y), "y")
+
+    first, second = DATA.y + DATA.b, DATA.y - 0.5 * DATA.a**2
+    with pm.Model():
+        collapsed(observed=first)
+        assert_matches(ph.complete(sample()), LOG_PRIOR + scores(first))
+    with pm.Model():
+        collapsed(observed=pm.Data("response", first.to_numpy()))
+        step = ph.HeredityMetropolis()
+        pm.set_data({"response": second.to_numpy()})
+        assert_matches(ph.complete(sample(step=step)), LOG_PRIOR + scores(second))
+
+
+def test_two_indicators_beside_an_unrelated_unknown():
+    other = simulated(seed=1)
+    with pm.Model():
+        collapsed()
+        collapsed(ph.Design("y ~ a + b", other, degree=2), "second")
+        pm.Normal("sigma", 3, 1)
+        idata = sample()
+        with pytest.raises(ph.HeredityError, match="'gamma', 'second'"):
+            ph.complete(idata)
+        assert_matches(ph.complete(idata, var_name="gamma"), LOG_PRIOR + SCORES)
+        ph.complete(idata, var_name="second")
+    assert_matches(idata, LOG_PRIOR + TRUTH.log_bayes_factors(other, "y"))
+    assert idata.posterior["sigma"].mean() == pytest.approx(3, abs=0.2)
+    assert {name for name in idata.posterior.data_vars if "beta" in name} == {"second_y_beta"}
+
+
+def test_beside_nuts():
+    y, scale = DESIGN.y, 0.5
+    with pm.Model():
+        gamma = ph.Heredity("gamma", DESIGN.space)
+        beta = pm.Normal("beta", 0, scale, shape=5)
+        sigma = pm.LogNormal("sigma", 0, 0.3)
+        pm.Normal("y", (DESIGN.X * (beta * DESIGN.expand(gamma))).sum(axis=1), sigma, observed=y)
+        idata = ph.complete(sample(draws=1500, tune=500, target_accept=0.9))
+
+    sigmas = np.exp(np.linspace(-1.2, 1.2, 41))
+
+    def evidence(x):
+        covariances = (scale**2 * x @ x.T + s**2 * np.eye(len(y)) for s in sigmas)
+        densities = [stats.multivariate_normal.pdf(y, cov=cov) for cov in covariances]
+        return np.log(stats.norm.pdf(np.log(sigmas), 0, 0.3) @ densities)
+
+    scores = np.array([evidence(DESIGN.X[:, model]) for model in TRUTH.gamma])
+    assert_matches(idata, LOG_PRIOR + scores, exact_scores=False)
+    with pytest.raises(ph.HeredityError, match="other unknowns"):
+        ph.inclusion(idata, estimator="renormalized")
+
+
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
+def test_an_error_in_the_logp_reaches_the_caller():
+    @wrap_py(itypes=[pt.lvector], otypes=[pt.dscalar])
+    def fragile(gamma):
+        if gamma.sum() > 1:
+            raise ZeroDivisionError("from the model")
+        return np.array(0.0)
+
+    with pm.Model():
+        pm.Potential("fragile", fragile(ph.Heredity("gamma", DESIGN.space)))
+        with pytest.raises(ZeroDivisionError, match="from the model"):
+            sample()
+
+
+def test_misuse():
+    with pm.Model():
+        x = pm.Normal("x")
+        with pytest.raises(ph.HeredityError, match=r"no ph\.Heredity"):
+            ph.HeredityMetropolis()
+        with pytest.raises(ph.HeredityError, match="x is not"):
+            ph.LocalJump([x])
+        with pytest.raises(ph.HeredityError, match="several models"):
+            ph.LocalJump(ph.Heredity("many", DESIGN.space, size=2))
+    with pm.Model():
+        collapsed()
+        idata = sample(draws=100)
+    with pytest.raises(ph.HeredityError, match=r"ph\.complete"):
+        ph.inclusion(idata)
+    with pytest.raises(ph.HeredityError, match="pass model="):
+        ph.complete(idata)

@@ -1,0 +1,142 @@
+"""The method done slowly from its definitions, sharing no code with the package.
+
+A term is a tuple of exponents, and a model is a frozenset of selectable terms.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import betaln, logsumexp
+
+import pymc_heredity as ph
+
+
+def parents(term):
+    return [(*term[:j], e - 1, *term[j + 1 :]) for j, e in enumerate(term) if e]
+
+
+class Space:
+    def __init__(self, space):
+        self.space = space
+        self.terms = [self.exponents(label) for label in space.terms]
+        self.base = {(0,) * len(space.predictors), *map(self.exponents, space.base)}
+        self.needs = all if space.heredity == "strong" else any
+        self.models = [frozenset()]
+        for term in sorted(self.terms, key=sum):
+            self.models += [m | {term} for m in self.models if self.eligible(m, term)]
+        self.index = {model: i for i, model in enumerate(self.models)}
+        self.gamma = np.array([[term in model for term in self.terms] for model in self.models])
+
+    def exponents(self, label):
+        powers = dict((*part.split("^"), 1)[:2] for part in label.split(":"))
+        return tuple(int(powers.get(name, 0)) for name in self.space.predictors)
+
+    def labels(self, model):
+        return tuple(x for x, t in zip(self.space.terms, self.terms, strict=True) if t in model)
+
+    def eligible(self, model, term):
+        return self.needs(p in model or p in self.base for p in parents(term))
+
+    def switchable(self, model):
+        return [term for term in self.terms if model ^ {term} in self.index]
+
+    def log_prior(self, prior, model):
+        kind = type(prior).__name__
+        if kind == "EPP":
+            return -math.log(len(self.models))
+        groups = defaultdict(list)
+        for term in (t for t in self.terms if self.eligible(model, t)):
+            absent = sum(p not in model and p not in self.base for p in parents(term))
+            m = absent if getattr(prior, "parent_penalty", False) else 0
+            shape = tuple(sorted(e for e in term if e))
+            key = {"HUP": 0, "HLP": (sum(term), len(shape)), "HTP": shape}.get(kind, sum(term))
+            groups[key, 0 if kind == "HIP" else m].append((term, m))
+
+        total = 0.0
+        for (key, _), members in groups.items():
+            ch = len(self.terms) if kind == "HUP" else len(members)
+            for batch in [[x] for x in members] if kind == "HIP" else [members]:
+                term, m = batch[0]
+                [label] = self.labels({term})
+                a, b = _value(prior.a, label, key, 1), _value(prior.b, label, key, "ch")
+                b = (ch if b == "ch" else b) + 2 * m
+                i = sum(t in model for t, _ in batch)
+                total += betaln(a + i, b + len(batch) - i) - betaln(a, b)
+        return total
+
+    def log_priors(self, prior):
+        return np.array([self.log_prior(prior, model) for model in self.models])
+
+    def log_bayes_factors(self, data, response, coef_prior=None):
+        x = data[list(self.space.predictors)].to_numpy(float)
+        x = (x - x.mean(axis=0)) / x.std(axis=0)
+
+        def matrix(model):
+            return np.column_stack([(x**term).prod(axis=1) for term in [*self.base, *model]])
+
+        y = data[response].to_numpy(float)
+        return log_bayes_factors(y, map(matrix, self.models), coef_prior)
+
+
+def _value(given, label, key, default):
+    return given.get(label, given.get(key, default)) if isinstance(given, Mapping) else given
+
+
+def log_bayes_factors(y, matrices, coef_prior=None):
+    """Score design matrices, the base first. The integral has tests of its own."""
+    ranks, rss = [], []
+    for matrix in matrices:
+        solution, _, rank, _ = np.linalg.lstsq(matrix, y, rcond=1e-10)
+        ranks.append(rank)
+        rss.append(((y - matrix @ solution) ** 2).sum())
+    ratios = np.minimum(np.array(rss) / rss[0], 1)
+    return (coef_prior or ph.Intrinsic()).log_bayes_factor(len(y), ranks, ranks[0], ratios)
+
+
+def normalised(log_weights):
+    return np.exp(log_weights - logsumexp(log_weights))
+
+
+def _local_proposal(space, posterior, weight, order=None):
+    q = np.zeros((len(posterior), len(posterior)))
+    for i, model in enumerate(space.models):
+        terms = [t for t in space.switchable(model) if order in (None, sum(t))]
+        near = [i, *(space.index[model ^ {term}] for term in terms)]
+        total = posterior[near].sum()
+        informed = posterior[near] / total if total else 1 / len(near)
+        q[i, near] = weight * informed + (1 - weight) / len(near)
+    return q
+
+
+def _paths(kind, space, prior, posterior, weight):
+    """Yield each proposal's start, end, probability, and the probability of its way back."""
+    n = len(posterior)
+    if kind == "global":
+        draw = np.exp(space.log_priors(ph.HIP(1, 1) if prior == ph.EPP() else prior))
+        for i, j in itertools.product(range(n), repeat=2):
+            yield i, j, draw[j], draw[i]
+        return
+    orders = sorted({sum(term) for term in space.terms}) if kind == "intermediate" else [None]
+    steps = [_local_proposal(space, posterior, weight, order) for order in orders]
+    for sequence in (steps, steps[::-1]):
+        paths = [(i, i, 0.5, 0.5) for i in range(n)]
+        for q in sequence:
+            paths = [
+                (i, k, forth * q[j, k], back * q[k, j])
+                for i, j, forth, back in paths
+                for k in np.flatnonzero(q[j])
+            ]
+        yield from paths
+
+
+def transition_matrix(kind, space, prior, posterior, weight=0.5, hastings=True):
+    matrix = np.zeros((len(posterior), len(posterior)))
+    for i, j, forth, back in _paths(kind, space, prior, posterior, weight):
+        correction = back / forth if hastings else 1
+        accept = min(1, posterior[j] * correction / posterior[i]) if posterior[i] else 1
+        matrix[i, j] += forth * accept
+        matrix[i, i] += forth * (1 - accept)
+    return matrix

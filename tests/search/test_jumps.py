@@ -1,0 +1,97 @@
+"""Each kernel's transition frequencies against a matrix that is shown to be invariant."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import pymc_heredity as ph
+from pymc_heredity.search.jumps import JUMPS
+from tests import oracle
+from tests.helpers import CUSTOM_PRIORS, PRIORS, new_chain, simulated
+
+ALL_PRIORS = PRIORS | CUSTOM_PRIORS
+PER_MODEL = 6000
+# Some 200 cases are tested, and a wrong kernel falls below 1e-100.
+LEVEL = 1e-6
+
+
+def one_jump_counts(chain, truth):
+    bits = 1 << np.arange(truth.gamma.shape[1])
+    index = np.full(2 * bits[-1], -1)
+    index[truth.gamma @ bits] = np.arange(len(truth.models))
+    ends = chain.run_from_each(np.repeat(truth.gamma, PER_MODEL, axis=0), thin=1).gamma
+    ends = index[ends @ bits].reshape(-1, PER_MODEL)
+    assert ends.min() >= 0, "A jump left the space."
+    return np.array([np.bincount(row, minlength=len(truth.models)) for row in ends])
+
+
+def p_value(counts, matrix):
+    if counts[matrix <= 0].any():
+        return 0.0
+    expected = PER_MODEL * matrix
+    common = expected > 10
+    # The rare moves of all rows make one more cell.
+    observed = np.append(counts[common], counts[~common].sum())
+    expected = np.append(expected[common], expected[~common].sum())
+    statistic = ((observed - expected) ** 2 / np.maximum(expected, 1)).sum()
+    return stats.chi2.sf(statistic, len(observed) - len(matrix))
+
+
+def check(kind, design, data, prior, weight=0.5):
+    truth = oracle.Space(design.space)
+    posterior = oracle.normalised(truth.log_priors(prior) + truth.log_bayes_factors(data, "y"))
+    matrix = oracle.transition_matrix(kind, truth, prior, posterior, weight)
+    np.testing.assert_allclose(matrix.sum(axis=1), 1, atol=1e-12)
+    np.testing.assert_allclose(posterior @ matrix, posterior, atol=1e-13)
+
+    counts = one_jump_counts(new_chain(design, prior, {kind: 1}, weight), truth)
+    assert p_value(counts, matrix) > LEVEL
+    uncorrected = oracle.transition_matrix(kind, truth, prior, posterior, weight, hastings=False)
+    assert p_value(counts, uncorrected) < 1e-30
+
+
+@pytest.mark.parametrize("prior", ALL_PRIORS.values(), ids=list(ALL_PRIORS))
+@pytest.mark.parametrize("heredity", ["strong", "weak"])
+@pytest.mark.parametrize("kind", JUMPS)
+def test_each_kernel_alone(kind, heredity, prior):
+    data = simulated()
+    check(kind, ph.Design("y ~ a^3 + a^2:b + b^2", data, heredity=heredity), data, prior)
+
+
+@pytest.mark.parametrize("weight", [0, 0.9, 1])
+@pytest.mark.parametrize("kind", JUMPS[:2])
+def test_posterior_weight(kind, weight):
+    data = simulated()
+    check(kind, ph.Design("y ~ a + b", data, degree=2, heredity="weak"), data, ph.HOP(), weight)
+
+
+@pytest.mark.parametrize("heredity", ["strong", "weak"])
+@pytest.mark.parametrize("kind", JUMPS)
+def test_with_a_base_model(kind, heredity):
+    data = simulated()
+    design = ph.Design("y ~ a^2*b + b*c + b^2", data, heredity=heredity, base=["a"])
+    check(kind, design, data, ph.HLP())
+
+
+@pytest.mark.parametrize("kind", JUMPS)
+def test_with_models_too_large_for_the_data(kind):
+    data = simulated(n=5)
+    design = ph.Design("y ~ a + b", data, degree=2, heredity="weak")
+    check(kind, design, data, ph.HOP(1, 1))
+
+
+def test_the_mixture_uses_its_frequencies():
+    data, prior, shares = simulated(), ph.HOP(), np.array([0.5, 0.4, 0.1])
+    design = ph.Design("y ~ a + b", data, degree=2)
+    truth = oracle.Space(design.space)
+    posterior = oracle.normalised(truth.log_priors(prior) + truth.log_bayes_factors(data, "y"))
+    matrices = np.array([oracle.transition_matrix(k, truth, prior, posterior) for k in JUMPS])
+    chain = new_chain(design, prior)
+    assert p_value(one_jump_counts(chain, truth), np.tensordot(shares, matrices, 1)) > LEVEL
+
+    draws = chain.run(100, 3000)
+    proposed, accepted = draws.proposed.sum(axis=0), draws.accepted.sum(axis=0)
+    assert stats.chisquare(proposed, shares * proposed.sum()).pvalue > LEVEL
+    rates = draws.accepted / draws.proposed
+    moves = 1 - np.diagonal(matrices, axis1=1, axis2=2) @ posterior
+    assert (abs(accepted / proposed - moves) < 4 * rates.std(axis=0) / 10).all()
