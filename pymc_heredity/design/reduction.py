@@ -47,7 +47,7 @@ class Reduction:
         """Reduce the weighted matrix, given in blocks of rows."""
         triangle, n = np.empty((0, len(term_of) + 2)), 0
         for block in blocks:
-            triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
             n += len(block)
         return cls(triangle, n, term_of)
 
@@ -101,7 +101,9 @@ class Reduction:
             # With more columns than rows dependence is a given, and only copies are news.
             copies = np.tril(np.abs(unit.T @ unit) > 1 - ALIASED**2, -1)
             partners = {j: np.flatnonzero(row)[:1] for j, row in enumerate(copies) if row.any()}
-            partners |= {j: np.empty(0, int) for j in np.flatnonzero(np.isinf(self.lengths))}
+            partners |= {
+                j: np.empty(0, int) for j in np.flatnonzero(np.isinf(self.lengths)).tolist()
+            }
         elif (np.abs(np.diag(unit)) > ALIASED).all():
             return []
         else:

@@ -13,7 +13,8 @@ from pymc_heredity.design.table import Kind, Table
 from pymc_heredity.errors import HeredityError, listing
 
 _ID_NAME = re.compile(
-    r"(?i:(.*[\W_])?(id|idx|index|key|no|nr|row|rownames|run|obs|serial)\.?|unnamed: \d+|#|)|.*[a-z]I[dD]"
+    r"(?i:(.*[\W_])?(id|idx|index|key|no|nr|row|rownames|run|obs|serial)\.?|unnamed: \d+|#|)"
+    r"|.*[a-z]I[dD]"
 )
 # Measurements that differ by less than this, relatively, differ by rounding alone.
 _ROUNDING = 8 * np.finfo(float).eps
@@ -158,7 +159,8 @@ class Selection:
                 (f"{name}: {absent.sum():,}" for name, absent in missing if absent.any()), 20
             )
             dropped.append(
-                f"Dropped {(~complete).sum():,} of {len(complete):,} rows for missing values ({counts})."
+                f"Dropped {(~complete).sum():,} of {len(complete):,} rows for missing values "
+                f"({counts})."
             )
         if not weighted[complete].all():
             dropped.append(f"Dropped {(~weighted[complete]).sum():,} rows of zero weight.")

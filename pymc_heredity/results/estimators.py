@@ -168,7 +168,7 @@ class Posterior:
         if not self.is_reweighted:
             return conditional, weights
         here = np.broadcast_to(weights, gamma.shape)
-        there = here.reshape(self._n_draws, -1).copy()
+        there: np.ndarray = here.reshape(self._n_draws, -1).copy()
         there[self._switches.draw, self._switches.term] = self._switch_weights
         there = there.reshape(gamma.shape)
         with_term = conditional * np.where(gamma, here, there)

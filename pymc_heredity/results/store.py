@@ -56,7 +56,7 @@ _PRIORS = {
 
 def as_group(run: Run, var_name: str, coords: Mapping[str, Any]) -> xr.Dataset:
     """Write all of a run but its indicators, which are `var_name` in the posterior."""
-    spec = {
+    spec: dict[str, Any] = {
         "var_name": var_name,
         "space": run.space._spec.to_json(),
         "prior": _prior_to_json(run.prior),
@@ -111,7 +111,7 @@ def read(idata: Any) -> Run:
         raise
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise HeredityError(
-            f"This result is damaged, or parts of it were removed ({type(error).__name__}: {error})."
+            f"This result is damaged, or parts of it were removed ({error!r})."
         ) from error
 
 

@@ -19,7 +19,7 @@ from pymc_heredity.search.cursor import Cursor, Prior
 from pymc_heredity.search.gaussian import Columns, Gaussian
 from pymc_heredity.search.jit import entry_point, inlined
 from pymc_heredity.search.reference import by_reference
-from pymc_heredity.search.scored import MAX_MODELS, Scored, best_rows, keys_of
+from pymc_heredity.search.scored import MAX_MODELS, Scored, best_rows, cutoffs, keys_of
 from pymc_heredity.search.vectors import copy, dot, normalise, project_out
 
 _BLOCK = 1 << 16
@@ -156,20 +156,18 @@ class _Best:
 
     def __init__(self) -> None:
         self._blocks: list[_Block] = []
-        self._least_score = self._least_posterior = -np.inf
+        self._least = -np.inf, -np.inf
 
     def add(self, block: _Block) -> None:
-        worthy = (block.score > self._least_score) | (block.log_posterior > self._least_posterior)
+        worthy = (block.score > self._least[0]) | (block.log_posterior > self._least[1])
         self._blocks.append(block.take(worthy))
         if sum(len(block.score) for block in self._blocks) > 2 * MAX_MODELS:
-            self._blocks = [kept := self.gather()]
-            top_score, top_posterior = kept.score.max(), kept.log_posterior.max()
-            merit = np.maximum(kept.score - top_score, kept.log_posterior - top_posterior).min()
-            if len(kept.score) == MAX_MODELS:
-                self._least_score, self._least_posterior = top_score + merit, top_posterior + merit
+            self._blocks = [self.gather()]
 
     def gather(self) -> _Block:
         joined = _Block(*map(np.concatenate, zip(*self._blocks, strict=True)))
+        if len(joined.score) > MAX_MODELS:
+            self._least = cutoffs(joined.score, joined.log_posterior)
         return joined.take(best_rows(joined.score, joined.log_posterior))
 
 

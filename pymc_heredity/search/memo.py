@@ -183,7 +183,7 @@ def follow(walk: Walk, node: int, edge: int) -> int:
     """Give the node at the far end of one of a node's edges."""
     if walk.memo.edges[edge].target == NONE:
         _link(walk, node, edge)
-    return np.int64(walk.memo.edges[edge].target)
+    return np.int64(walk.memo.edges[edge].target)  # type: ignore[return-value]
 
 
 @inlined

@@ -57,16 +57,24 @@ def find(table: np.ndarray, keys: np.ndarray) -> np.ndarray:
     return np.where(at < len(table), at, -1)
 
 
-def best_rows(score: np.ndarray, log_posterior: np.ndarray) -> np.ndarray:
-    """Choose at most `MAX_MODELS` possible models, ascending.
+def cutoffs(score: np.ndarray, log_posterior: np.ndarray) -> tuple[float, float]:
+    """Give the score, and the log posterior, one of which a model must beat to be kept.
 
-    A model is kept for a high posterior or a high score alone, as another prior may favour it.
+    A quarter of a full table goes by score alone, for the sake of other priors.
     """
-    rows = np.flatnonzero(log_posterior > -np.inf)
-    if len(rows) <= MAX_MODELS:
-        return rows
-    merit = np.maximum(log_posterior - log_posterior.max(), score - score.max())[rows]
-    return np.sort(rows[np.argpartition(merit, -MAX_MODELS)[-MAX_MODELS:]])
+    if (log_posterior > -np.inf).sum() <= MAX_MODELS:
+        return -np.inf, -np.inf
+    by_score, by_posterior = MAX_MODELS // 4 + 1, 3 * MAX_MODELS // 4 + 1
+    return (
+        np.partition(score, -by_score)[-by_score],
+        np.partition(log_posterior, -by_posterior)[-by_posterior],
+    )
+
+
+def best_rows(score: np.ndarray, log_posterior: np.ndarray) -> np.ndarray:
+    """Choose at most `MAX_MODELS` possible models, ascending."""
+    least_score, least_posterior = cutoffs(score, log_posterior)
+    return np.flatnonzero((score > least_score) | (log_posterior > least_posterior))
 
 
 def _distinct_best(key: np.ndarray, score: np.ndarray, log_posterior: np.ndarray) -> np.ndarray:

@@ -40,7 +40,9 @@ def integral(prior, n, p, p0, r, factor=lambda g: 1, upper=None):
     top = 100 if upper is None else mp.log(upper - least)
     with mp.workdps(20):
         knots = [k for k in [-60, -20, *range(-8, 40, 2), 60] if k < top]
-        return mp.quad(integrand, [*knots, top], method="gauss-legendre", maxdegree=5)
+        # mpmath's tolerance is absolute.
+        unit = max(map(integrand, knots))
+        return unit * mp.quad(lambda t: integrand(t) / unit, [*knots, top], method="gauss-legendre")
 
 
 @pytest.mark.parametrize("prior", [*COEF_PRIORS[2:], ph.HyperG(2.1), ph.HyperGN(9)], ids=str)

@@ -10,8 +10,8 @@ from tests import oracle
 from tests.helpers import CUSTOM_PRIORS, PRIORS, new_chain, simulated
 
 ALL_PRIORS = PRIORS | CUSTOM_PRIORS
-PER_MODEL = 6000
-# Some 200 cases are tested, and a wrong kernel falls below 1e-100.
+PER_MODEL = 15_000
+# Some 120 cases are tested; without its Hastings term a kernel must fall below 1e-30.
 LEVEL = 1e-6
 
 
