@@ -24,3 +24,13 @@ from .results.tables import inclusion as inclusion, top_models as top_models
 from .space.model_space import ModelSpace as ModelSpace
 
 __version__: str
+from .results.coefficients import coefficients as coefficients
+from .results.diagnostics import diagnose as diagnose
+from .results.pointwise import (
+    add_log_likelihood as add_log_likelihood,
+    add_posterior_predictive as add_posterior_predictive,
+)
+from .results.prediction import predict as predict
+from .results.selection import select as select
+from .results.summaries import summary as summary
+from .sensitivities import sensitivity as sensitivity

@@ -2,7 +2,6 @@
 
 import inspect
 import numbers
-import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -21,8 +20,9 @@ from pymc_heredity.errors import (
 from pymc_heredity.priors.coefficient import CoefficientPrior, Intrinsic, check_coefficient_prior
 from pymc_heredity.priors.model import HOP, ModelPrior, check_model_prior
 from pymc_heredity.results.build import new_result
+from pymc_heredity.results.diagnostics import warn_if_untrusted
 from pymc_heredity.results.run import Regression
-from pymc_heredity.sampling import Schedule, Search
+from pymc_heredity.sampling import Schedule, Search, available_cpus
 from pymc_heredity.search.chain import Settings
 from pymc_heredity.search.jit import announcing_compilation
 from pymc_heredity.search.jumps import JUMPS
@@ -116,7 +116,7 @@ def fit(
         check_count("draws", draws),
         check_count("tune", tune, 0),
         check_count("chains", chains),
-        _available_cpus() if cores is None else check_count("cores", cores),
+        available_cpus() if cores is None else check_count("cores", cores),
         check_flag("progressbar", progressbar),
     )
     search_rng, coefficient_rng = check_seed(random_seed).spawn(2)
@@ -137,6 +137,7 @@ def fit(
         method = "exact" if search.is_cheap_to_enumerate() else "mcmc"
     record = {
         "method": method,
+        "collapsed": True,
         "draws": schedule.draws,
         "tune": schedule.tune,
         "chains": schedule.chains,
@@ -151,8 +152,6 @@ def fit(
             run = search.enumerate(schedule, search_rng)
         else:
             run, stats = search.sample(schedule, settings, search_rng)
-        return new_result(replace(run, settings=record), stats, coefficient_rng)
-
-
-def _available_cpus() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        idata = new_result(replace(run, settings=record), stats, coefficient_rng)
+        warn_if_untrusted(run)
+    return idata

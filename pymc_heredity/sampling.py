@@ -1,5 +1,6 @@
 """The two ways in which `fit` explores a space: enumeration, and chains on threads."""
 
+import os
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import NamedTuple
@@ -39,6 +40,11 @@ class Schedule(NamedTuple):
     chains: int
     cores: int
     progressbar: bool
+
+
+def available_cpus() -> int:
+    """Count the CPUs that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Search:
@@ -81,7 +87,9 @@ class Search:
         draws = describer.run_from_each(found.draws, thin=0)
         best = found.best
         kept = find(best.key, keys_of(as_rows(found.draws))).reshape(shape) >= 0
-        table = ModelTable(best.models, best.score, kept, len(best.key) == found.n_possible)
+        finder, part = np.full(len(best.key), -1), np.zeros(shape, dtype=int)
+        is_complete = len(best.key) == found.n_possible
+        table = ModelTable(best.models, best.score, finder, part, kept, is_complete)
         by_chain = Draws(*(field.reshape(*shape, *field.shape[1:]) for field in draws))
         return self._run(by_chain, table, Exact(found.log_evidence, found.inclusion))
 
@@ -112,7 +120,7 @@ class Search:
         if interrupted and len(workers) == 1:
             # No independent part is left to confirm the draws.
             tables = [merge(tables)]
-        table = pool_tables(self._space, draws.gamma, tables)
+        table = pool_tables(draws.gamma, tables, self._space._count_if_known)
         return self._run(draws, table), draws.stats()
 
     def _run(self, draws: Draws, table: ModelTable, exact: Exact | None = None) -> Run:

@@ -59,7 +59,7 @@ def test_ozone_with_defaults(ozone_fit):
 def test_ozone_with_a_diffuse_posterior(ozone):
     # An error of 0.01 is four standard errors at this length.
     idata = fit("ozone ~ .", ozone, degree=2, prior=ph.EPP(), draws=12_000, thin=80)
-    assert ph.inclusion(idata).attrs["estimator"] == "rao_blackwell"
+    assert ph.inclusion(idata).attrs["estimator"] == "combined"
     assert largest_error(idata, reference("ozone_quadratic")["priors"]["EPP"]["inclusion"]) < 0.01
 
 

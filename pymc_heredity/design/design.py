@@ -163,12 +163,13 @@ class Design:
         return np.sqrt(self._weights / mean_and_sd(self._weights)[0])
 
     def _mean_and_sd(
-        self, coefficients: np.ndarray, sigma: np.ndarray
+        self, intercept: np.ndarray, beta: np.ndarray, sigma: np.ndarray, columns: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Give the law of each row's response, for draws of the computed columns' coefficients."""
-        mean = coefficients[:, :1] + coefficients[:, 1:] @ self._encoding.columns(self._values).T
+        """Give the law of each row's response, for draws of the coefficients of `columns`."""
         offset = 0 if self._offset is None else self._offset
-        return mean + offset, sigma[:, None] / self._root_weights
+        return intercept[..., None] + beta @ columns.T + offset, sigma[
+            ..., None
+        ] / self._root_weights
 
     def _with_response(self, y: np.ndarray) -> "Design":
         """Give this design for another response in the same rows."""

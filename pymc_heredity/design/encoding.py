@@ -150,37 +150,40 @@ class Encoding:
         Under strong heredity centring changes no model, so it is always done: it keeps powers of
         a predictor such as a year apart.
         """
-        mean = np.array([m for predictor in self.predictors for m in predictor.mean])
-        return mean if self.standardize or self.space.heredity == "strong" else 0 * mean
+        return self._mean * (self.standardize or self.space.heredity == "strong")
+
+    @cached_property
+    def _mean(self) -> np.ndarray:
+        return np.array([mean for predictor in self.predictors for mean in predictor.mean])
 
     @cached_property
     def scale(self) -> np.ndarray:
         """What the computation divides each basis column by."""
         return np.array([sd for predictor in self.predictors for sd in predictor.sd])
 
-    @cached_property
-    def to_data_units(self) -> np.ndarray:
-        """The matrix that takes coefficients of the computed columns to those of the raw ones.
+    def change_of_units(self, *, standardized: bool) -> np.ndarray:
+        """Give the matrix that takes the computed columns' coefficients to those of other columns.
 
-        The intercept comes first. Multiplying out a column gives only its ancestors, and the full
-        model has them all.
+        Those are products of the raw predictors, or of the standardised ones. The intercept comes
+        first. Multiplying out a column gives only its ancestors, and the full model has them all.
         """
+        origin, unit = (self._mean, self.scale) if standardized else (0, 1)
+        shift, slope = (origin - self.center) / self.scale, unit / self.scale
+
+        def binomial(i: int, power: int) -> list[tuple[Monomial, float]]:
+            return [
+                ((i,) * k, math.comb(power, k) * slope[i] ** k * shift[i] ** (power - k))
+                for k in range(power + 1)
+            ]
+
         products = ((), *self.monomials)
         position = {product: i for i, product in enumerate(products)}
         matrix = np.zeros((len(products), len(products)))
         for j, column in enumerate(products):
-            for choice in itertools.product(*(self._binomial(*f) for f in powers(column))):
+            for choice in itertools.product(*(binomial(*factor) for factor in powers(column))):
                 product = tuple(i for factors, _ in choice for i in factors)
                 matrix[position[product], j] = math.prod(weight for _, weight in choice)
         return matrix
-
-    def _binomial(self, i: int, power: int) -> list[tuple[Monomial, float]]:
-        """Expand ``((x_i - center) / scale)^power``."""
-        shift, slope = -self.center[i] / self.scale[i], 1 / self.scale[i]
-        return [
-            ((i,) * k, math.comb(power, k) * slope**k * shift ** (power - k))
-            for k in range(power + 1)
-        ]
 
     def read(self, table: Table) -> np.ndarray:
         """Read each predictor into a column of values or level numbers."""

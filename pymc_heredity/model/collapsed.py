@@ -47,7 +47,9 @@ class CollapsedNormalRV(RandomVariable):
         regression = self.regression(observed.ravel())
         design = regression.design
         drawn = LeastSquares(regression).draw(models.reshape(math.prod(shape), -1), rng)
-        mean, sd = design._mean_and_sd(drawn.coefficients, drawn.sigma)
+        intercept, beta = drawn.coefficients[:, 0], drawn.coefficients[:, 1:]
+        columns = design._encoding.columns(design._values)
+        mean, sd = design._mean_and_sd(intercept, beta, drawn.sigma, columns)
         return rng.normal(mean, sd).reshape(*shape, len(design.y))
 
 

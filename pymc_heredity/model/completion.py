@@ -9,6 +9,7 @@ from pymc_heredity.model.compat import pm
 from pymc_heredity.model.target import Target, indicators
 from pymc_heredity.results.build import add_run
 from pymc_heredity.results.container import get_group
+from pymc_heredity.results.diagnostics import warn_if_untrusted
 from pymc_heredity.results.run import Run, as_rows, parts_of, pool_tables
 from pymc_heredity.search.chain import Draws, Settings
 from pymc_heredity.search.scored import keys_of
@@ -68,10 +69,11 @@ def complete(
         table,
         None,
         regression,
-        {"method": "pymc"},
+        {"method": "pymc", "collapsed": target.is_compiled},
     )
     observed_name = None if target.likelihood is None else target.likelihood.name
     add_run(idata, run, target.name, observed_name, coefficient_rng)
+    warn_if_untrusted(run)
     return idata
 
 
@@ -113,7 +115,8 @@ def _score_again(target: Target, gamma: np.ndarray, rng: np.random.Generator) ->
     base_score = chain.run_from_each(np.zeros_like(gamma[0, :1]), thin=0).score[0]
     # If the model rules the base out, Bayes factors are against the best draw instead.
     base_score = base_score if np.isfinite(base_score) else scores.max()
-    return conditional, scores - base_score, pool_tables(target.space, gamma, tables, base_score)
+    table = pool_tables(gamma, tables, target.space._count_if_known, base_score)
+    return conditional, scores - base_score, table
 
 
 def _points(model: Any, target: Target, posterior: Any) -> list[dict[str, np.ndarray]]:

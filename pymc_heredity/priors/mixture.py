@@ -96,12 +96,12 @@ class PosteriorOfG:
         self._peak = values.max(axis=1)
         self._density = np.exp(values - self._peak[:, None])
 
-    def mean_shrinkage(self) -> np.ndarray:
-        """Give each model's posterior mean of g / (1 + g)."""
+    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give values of g and their weights, a row for each model, for taking expectations."""
+        every = np.arange(len(self._p))[:, None]
         if self._law.kind == FIXED:
-            return self._law.scale / (1 + self._law.scale)
-        g = self._g(self._t, np.arange(len(self._p))[:, None])
-        return (self._density * g / (1 + g)).sum(axis=1) / self._density.sum(axis=1)
+            return self._law.scale[every].astype(float), np.ones(every.shape)
+        return self._g(self._t, every), self._density / self._density.sum(axis=1, keepdims=True)
 
     def draw(self, model: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw g exactly, once for each entry of `model`, by rejection under a staircase."""

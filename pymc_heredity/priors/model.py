@@ -339,3 +339,10 @@ class HTP(_Penalisable):
 
     def _key_of(self, features: list[int]) -> Hashable:
         return tuple(exponent for exponent in features if exponent)
+
+
+STANDARD_PRIORS: dict[str, ModelPrior] = {
+    str(prior): prior
+    for prior in (EPP(), *(kind(1, b) for kind in (HUP, HIP, HOP, HLP, HTP) for b in (1, "ch")))
+}
+"""The eleven priors that the paper compares, by label."""

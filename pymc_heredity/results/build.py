@@ -19,8 +19,7 @@ _PARAMETERS = ("intercept", "beta", "sigma", "g")
 
 def new_result(run: Run, stats: dict[str, np.ndarray], rng: np.random.Generator) -> Any:
     """Make the result of `fit`."""
-    assert run.regression is not None
-    design = run.regression.design
+    design = run.collapsed().design
     coords = dict(zip(_DRAW, map(np.arange, run.gamma.shape), strict=False))
     terms = {"term": store.as_labels(run.space.terms)}
     name = design._response.name
@@ -79,7 +78,7 @@ def _parameters(
         )
     coefficients = drawn.coefficients
     if not encoding.standardize:
-        coefficients = coefficients @ encoding.to_data_units.T
+        coefficients = coefficients @ encoding.change_of_units(standardized=False).T
     column = prefix + "column"
     beta = xr.DataArray(
         coefficients[:, 1:].reshape(*shape, -1),

@@ -1,11 +1,12 @@
-"""From a run to posterior probabilities: the three estimators, under any model prior."""
+"""From a run to posterior probabilities: the estimators, under any model prior."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import logit, logsumexp
+from scipy.special import logit, logsumexp, softmax
 
 from pymc_heredity.errors import HeredityError, check_choice
 from pymc_heredity.priors.model import ModelPrior, cells_of, check_model_prior
@@ -14,7 +15,11 @@ from pymc_heredity.results.run import ModelTable, Run, as_rows
 from pymc_heredity.search.cursor import log_priors
 from pymc_heredity.search.scored import first_equal, keys_of, ragged_rows
 
-ESTIMATORS = ("renormalized", "frequency", "rao_blackwell")
+FROM_DRAWS = ("frequency", "rao_blackwell")
+ESTIMATORS = ("renormalized", *FROM_DRAWS, "combined")
+
+# Below this error, a correction from a handful of draws would add more noise than it removes.
+_SHARP = 0.002
 
 
 class Inclusion(NamedTuple):
@@ -61,15 +66,14 @@ class Posterior:
         self._inclusion: dict[str, Inclusion] = {}
 
     def resolve(self, estimator: str) -> str:
-        """Check an estimator's name, and for "auto" choose the one with the smaller error."""
+        """Check an estimator's name, and for "auto" choose by the evidence."""
         check_choice("estimator", estimator, ("auto", *ESTIMATORS))
         if estimator != "auto":
             return estimator
         if self.run.table is None:
             return "rao_blackwell"
-        if self.is_exact:
-            return "renormalized"
-        return min(ESTIMATORS[::2], key=lambda name: self.inclusion(name).mcse.max(initial=0))
+        sharp = self.is_exact or self.inclusion("renormalized").mcse.max(initial=0) < _SHARP
+        return "renormalized" if sharp else "combined"
 
     @property
     def is_exact(self) -> bool:
@@ -89,11 +93,31 @@ class Posterior:
         name = self.resolve(estimator)
         if name == "renormalized":
             return self._renormalized
-        if estimator == "auto" and self.run.table is not None:
+        if name == "combined":
             # Scores rank models exactly, where visits to each may be few. Only the total is off.
             seen = max(1 - self.missing_mass, 1 / self._n_draws)
             return self._renormalized._replace(probability=self._renormalized.probability * seen)
         return self._models_by_visits() if name == "frequency" else self._models_by_conditionals()
+
+    @property
+    def distribution(self) -> Models:
+        """Models that stand for the whole posterior, scored or not."""
+        name = self.resolve("auto")
+        if name == "rao_blackwell":
+            return self._models_by_visits()
+        table = self._renormalized
+        if name == "renormalized" and self.missing_mass < 10 * _SHARP:
+            return table
+        weights, confirmed = self.weights / self._n_draws, self._table.confirmed
+        mass = np.zeros(len(table.probability))
+        for draws, others in self._tables_of_others():
+            mass += weights[draws].sum() * others
+        outside = np.flatnonzero(~confirmed)
+        return _tally(
+            sparse.vstack([table.gamma, self._rows[outside]], format="csr"),
+            np.concatenate([mass, weights.ravel()[outside]]),
+            np.concatenate([table.log_bayes_factor, self._draw_scores[outside]]),
+        )
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -111,7 +135,16 @@ class Posterior:
     @property
     def missing_mass(self) -> float:
         """The posterior mass outside the table, from the draws that no other chain scored."""
-        return 0.0 if self.is_exact else float((self.weights * ~self._table.confirmed).mean())
+        if self._table.is_complete:
+            return 0.0
+        if self.is_exact:
+            return max(1 - float(self._renormalized.probability.sum()), 0.0)
+        # The draws tell what all parts but one miss; the table tells what that one adds.
+        table = self._table
+        unconfirmed = float((self.weights * ~table.confirmed).mean())
+        n_parts = max(table.finder.max() + 1, 2)
+        added = float(self._renormalized.probability[table.finder >= 0].sum() / n_parts)
+        return max((unconfirmed - added) / (1 - added), 0.0)
 
     @property
     def _table(self) -> ModelTable:
@@ -135,9 +168,12 @@ class Posterior:
         return log_priors(self._cells, models) - log_priors(own, models)
 
     @cached_property
+    def _table_log_posterior(self) -> np.ndarray:
+        return self._table.log_bayes_factor + log_priors(self._cells, self._table.models)
+
+    @cached_property
     def _renormalized(self) -> Models:
-        table, exact = self._table, self.run.exact
-        log_posterior = table.log_bayes_factor + log_priors(self._cells, table.models)
+        table, exact, log_posterior = self._table, self.run.exact, self._table_log_posterior
         known = exact is not None and not self.is_reweighted
         log_total = exact.log_evidence if exact and known else logsumexp(log_posterior)
         return Models(table.models, np.exp(log_posterior - log_total), table.log_bayes_factor)
@@ -153,6 +189,34 @@ class Posterior:
         outside = (self.weights * ~self._table.confirmed)[..., None]
         pull = outside * (self.run.gamma - probability)
         return Inclusion(probability, np.hypot(pull.mean(axis=(0, 1)), self._error(pull)))
+
+    def _tables_of_others(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield each part's confirmed draws, and the posterior over the other parts' models."""
+        table = self._table
+        for part in np.unique(table.part[table.confirmed]):
+            log_posterior = np.where(table.finder == part, -np.inf, self._table_log_posterior)
+            yield table.confirmed & (table.part == part), softmax(log_posterior)
+
+    def _by_combined(self) -> Inclusion:
+        """Replace each confirmed draw by its mean given that, which the table knows exactly.
+
+        The other parts' models do not depend on the draw, so this adds no bias. Each term then
+        takes the mix of that series and its conditional probabilities that varies least.
+        """
+        if self.is_exact:
+            return self.inclusion("renormalized")
+        series, weights = self.run.gamma.astype(float), self.weights[..., None]
+        for draws, others in self._tables_of_others():
+            series[draws] = self._table.models.T @ others
+        part, whole = self.conditional_series
+        guess = self._ratio_of_means(weights * series, weights)
+        residual = weights * (series - guess)
+        step = part - guess * whole - residual
+        share = -(residual * step).sum(axis=(0, 1)) / np.maximum((step**2).sum(axis=(0, 1)), 1e-300)
+        share = np.clip(share, 0, 1)
+        return self._ratio(
+            (1 - share) * weights * series + share * part, (1 - share) * weights + share * whole
+        )
 
     def _by_frequency(self) -> Inclusion:
         weights = self.weights[..., None]
@@ -175,9 +239,13 @@ class Posterior:
         return with_term, with_term + (1 - conditional) * np.where(gamma, there, here)
 
     def _ratio(self, part: np.ndarray, whole: np.ndarray) -> Inclusion:
-        total = whole.mean(axis=(0, 1))
-        probability = np.minimum(part.mean(axis=(0, 1)) / total, 1)
-        return Inclusion(probability, self._error((part - probability * whole) / total))
+        probability = self._ratio_of_means(part, whole)
+        residual = (part - probability * whole) / whole.mean(axis=(0, 1))
+        return Inclusion(probability, self._error(residual))
+
+    @staticmethod
+    def _ratio_of_means(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        return np.minimum(part.mean(axis=(0, 1)) / whole.mean(axis=(0, 1)), 1)
 
     def _error(self, series: np.ndarray) -> np.ndarray:
         # Draws cannot resolve what is rarer than one of them, even if they all agree.

@@ -22,7 +22,7 @@ class Fits(NamedTuple):
     """Least squares for a batch of models with equally many selectable columns.
 
     ``root @ root.T`` is the inverse of X'X. Where columns are aliased it is the pseudo-inverse,
-    so they share their effect.
+    so they share their effect. `saturated` tells if some model has as many parameters as rows.
     """
 
     models: np.ndarray
@@ -31,6 +31,7 @@ class Fits(NamedTuple):
     root: np.ndarray
     rss_ratio: np.ndarray
     g: PosteriorOfG
+    saturated: bool
 
 
 class CoefficientDraws(NamedTuple):
@@ -98,9 +99,12 @@ class LeastSquares:
         residual = reduction.residual - np.einsum("mk,mki->mi", along, left)
         ratio = np.clip((residual**2).sum(axis=1) / self.base_rss, RSS_RATIO_FLOOR, 1)
         root = right / np.where(counts, singular, np.inf)[:, None, :]
-        p = np.minimum(reduction.p0 + counts.sum(axis=1), reduction.n - 1)
+        p = reduction.p0 + counts.sum(axis=1)
+        saturated, p = bool((p >= reduction.n).any()), np.minimum(p, reduction.n - 1)
         g = PosteriorOfG(self._prior._law(reduction.n, p), reduction.n, p, reduction.p0, ratio)
-        return Fits(models, columns, np.einsum("mjk,mk->mj", root, along), root, ratio, g)
+        return Fits(
+            models, columns, np.einsum("mjk,mk->mj", root, along), root, ratio, g, saturated
+        )
 
     def shrunk_rss(self, g: np.ndarray, rss_ratio: np.ndarray) -> np.ndarray:
         """Give twice the scale of the inverse gamma posterior of sigma^2."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_heredity.design.design import Design
+from pymc_heredity.errors import HeredityError
 from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.priors.model import ModelPrior
 from pymc_heredity.search.scored import Scored, find, keys_of, merge
@@ -17,13 +18,16 @@ from pymc_heredity.space.model_space import ModelSpace
 class ModelTable(NamedTuple):
     """The scored models, with the evidence on what they miss.
 
-    `confirmed` marks each draw whose model is in the table for a reason other than that draw: an
-    independent chain scored it too, or it was enumerated. The other draws stand for the posterior
-    mass that the table lacks.
+    A run has independent *parts*; see `parts_of`. `part` is each draw's, and `finder` the one part
+    that scored a model, or -1 if several did. `confirmed` marks each draw whose model is in the
+    table for a reason other than that draw: another part scored it too, or it was enumerated. The
+    other draws stand for the posterior mass that the table lacks.
     """
 
     models: sparse.csr_array
     log_bayes_factor: np.ndarray
+    finder: np.ndarray
+    part: np.ndarray
     confirmed: np.ndarray
     is_complete: bool
 
@@ -60,6 +64,16 @@ class Run:
     regression: Regression | None = None
     settings: dict[str, Any] = field(default_factory=dict)
 
+    def collapsed(self) -> Regression:
+        """Give the regression, for the answers that need one."""
+        if self.regression is None:
+            raise HeredityError(
+                "This needs a result with one collapsed likelihood, from ph.fit or "
+                "ph.CollapsedNormal. With your own likelihood, use your own coefficients' draws "
+                "and pm.sample_posterior_predictive."
+            )
+        return self.regression
+
 
 def as_rows(gamma: np.ndarray) -> sparse.csr_array:
     """Give draws as sparse rows, one chain after another."""
@@ -74,16 +88,21 @@ def parts_of(n_chains: int, n_draws: int) -> list[tuple[int, slice]]:
 
 
 def pool_tables(
-    space: ModelSpace, gamma: np.ndarray, tables: Sequence[Scored], base_score: float = 0.0
+    gamma: np.ndarray, tables: Sequence[Scored], n_models: int | None, base_score: float = 0.0
 ) -> ModelTable:
-    """Unite the tables of a run's parts, which follow `parts_of`. A lone one confirms nothing."""
+    """Unite the tables of a run's parts. A lone table can confirm nothing."""
     pooled = merge(tables)
-    keys = keys_of(as_rows(gamma))
-    found = np.array([find(table.key, keys) >= 0 for table in tables])
-    found = found.reshape(len(tables), *gamma.shape[:2])
-    for part, (chain, draws) in enumerate(parts_of(*gamma.shape[:2])):
-        found[min(part, len(tables) - 1), chain, draws] = False
-    kept = (find(pooled.key, keys) >= 0).reshape(gamma.shape[:2])
-    is_complete = space._census is not None and space._census.count == len(pooled.key)
-    confirmed = kept & (found.any(axis=0) | is_complete)
-    return ModelTable(pooled.models, pooled.score - base_score, confirmed, is_complete)
+    is_complete = len(pooled.key) == n_models
+    part = np.zeros(gamma.shape[:2], dtype=np.int32)
+    n_finders, finder = np.zeros((2, len(pooled.key)), dtype=np.int32)
+    for i, (table, draws) in enumerate(zip(tables, parts_of(*gamma.shape[:2]), strict=False)):
+        rows = find(pooled.key, table.key)
+        rows = rows[rows >= 0]
+        n_finders[rows] += 1
+        part[draws] = finder[rows] = i
+    finder[(n_finders > 1) | is_complete] = -1
+    row = find(pooled.key, keys_of(as_rows(gamma))).reshape(part.shape)
+    confirmed = (row >= 0) & (finder[row] != part)
+    return ModelTable(
+        pooled.models, pooled.score - base_score, finder, part, confirmed, is_complete
+    )

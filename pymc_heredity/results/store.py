@@ -69,6 +69,8 @@ def as_group(run: Run, var_name: str, coords: Mapping[str, Any]) -> xr.Dataset:
         models, narrow = run.table.models, np.min_scalar_type(len(run.space.terms))
         spec["table_is_complete"] = run.table.is_complete
         arrays["confirmed"] = (("chain", "draw"), run.table.confirmed.astype(np.int8))
+        arrays["part"] = (("chain", "draw"), run.table.part.astype(np.int32))
+        arrays["model_finder"] = ("model", run.table.finder.astype(np.int32))
         arrays["model_log_bayes_factor"] = ("model", run.table.log_bayes_factor)
         arrays["model_size"] = ("model", np.diff(models.indptr).astype(narrow))
         arrays["model_terms"] = ("model_entry", models.indices.astype(narrow))
@@ -140,8 +142,11 @@ def _read_run(group: xr.Dataset, posterior: xr.Dataset) -> Run:
         models = ragged_rows(group["model_terms"].values, starts, len(space.terms))
         # Compiled code trusts these positions.
         models.check_format(full_check=True)
-        scores, confirmed = group["model_log_bayes_factor"].values, group["confirmed"].values
-        table = ModelTable(models, scores, confirmed != 0, spec["table_is_complete"])
+        scores, finder, part, confirmed = (
+            group[name].values
+            for name in ("model_log_bayes_factor", "model_finder", "part", "confirmed")
+        )
+        table = ModelTable(models, scores, finder, part, confirmed != 0, spec["table_is_complete"])
     if "log_evidence" in spec:
         exact = Exact(spec["log_evidence"], group["exact_inclusion"].values)
     if "design" in spec:

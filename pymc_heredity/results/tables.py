@@ -8,6 +8,7 @@ import pandas as pd
 from pymc_heredity.errors import check_count
 from pymc_heredity.priors.model import ModelPrior
 from pymc_heredity.results import store
+from pymc_heredity.results.diagnostics import reweighted
 from pymc_heredity.results.estimators import Posterior
 from pymc_heredity.results.prior_inclusion import prior_inclusion
 
@@ -22,11 +23,13 @@ def inclusion(
     idata : InferenceData or DataTree
         The result of `fit`, or of ``pm.sample`` after `complete`.
     prior : model prior, optional
-        Reweight to this prior, without a new run.
-    estimator : {"auto", "renormalized", "frequency", "rao_blackwell"}
+        Reweight to this prior, without a new run. This warns if the run did not cover it.
+    estimator : {"auto", "renormalized", "frequency", "rao_blackwell", "combined"}
         ``"renormalized"`` normalises over every scored model. ``"frequency"`` counts draws.
-        ``"rao_blackwell"`` averages each term's probability given the others. ``"auto"`` takes
-        the first or the last, whichever has the smaller error.
+        ``"rao_blackwell"`` averages each term's probability given the others. ``"combined"``
+        takes the scored models' part exactly and the rest from the draws. ``"auto"`` is the first
+        where its error is negligible and otherwise the last, or ``"rao_blackwell"`` if models
+        have no scores.
 
     Returns
     -------
@@ -34,7 +37,7 @@ def inclusion(
         By selectable term: ``probability``, its Monte Carlo error ``mcse`` (zero if exact), and
         the ``prior`` probability, which is simulated in spaces of over 50,000 models.
     """
-    return inclusion_table(Posterior(store.read(idata), prior), estimator)
+    return inclusion_table(reweighted(store.read(idata), prior), estimator)
 
 
 def inclusion_table(posterior: Posterior, estimator: str = "auto") -> pd.DataFrame:
@@ -59,10 +62,10 @@ def top_models(
     n : int
         How many models at most.
     prior : model prior, optional
-        Reweight to this prior, without a new run.
-    estimator : {"auto", "renormalized", "frequency", "rao_blackwell"}
-        As for `inclusion`. Where models have scores, ``"auto"`` always ranks by them, and scales
-        the probabilities down if much of the posterior was not scored.
+        Reweight to this prior, without a new run. This warns if the run did not cover it.
+    estimator : {"auto", "renormalized", "frequency", "rao_blackwell", "combined"}
+        As for `inclusion`. ``"combined"`` ranks models by their scores, and scales the
+        probabilities down by the mass that was not scored.
 
     Returns
     -------
@@ -71,7 +74,7 @@ def top_models(
         ``log_bayes_factor`` against the base model, and ``size``, the number of ``terms``. The
         Bayes factor is NaN if the likelihood depends on other unknowns.
     """
-    return models_table(Posterior(store.read(idata), prior), check_count("n", n), estimator)
+    return models_table(reweighted(store.read(idata), prior), check_count("n", n), estimator)
 
 
 def models_table(posterior: Posterior, n: int, estimator: str = "auto") -> pd.DataFrame:

@@ -226,6 +226,10 @@ class ModelSpace:
     def _census(self) -> Census | None:
         return take_census(self._graph)
 
+    @property
+    def _count_if_known(self) -> int | None:
+        return None if self._census is None else self._census.count
+
     def _full_model(self) -> np.ndarray:
         spec = self._spec
         if spec.degree is None:

@@ -77,7 +77,8 @@ def test_posterior_of_g(prior):
         arguments = (prior, n, case[0], 1, case[1])
         total = integral(*arguments)
         shrinkage = integral(*arguments, factor=lambda g: g / (1 + g)) / total
-        assert posterior.mean_shrinkage()[i] == pytest.approx(float(shrinkage), abs=1e-9)
+        nodes, weights = (x[i] for x in posterior.nodes())
+        assert weights @ (nodes / (1 + nodes)) == pytest.approx(float(shrinkage), abs=1e-9)
         for level in (0.05, 0.6):
             [g] = posterior.quantile(np.array([i]), np.array([level]))
             below = float(integral(*arguments, upper=g) / total)

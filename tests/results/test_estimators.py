@@ -16,7 +16,9 @@ def sampled():
 
 
 @pytest.mark.parametrize("prior", [ph.HOP(), ph.HIP(1, 1, parent_penalty=True), ph.EPP()], ids=str)
-@pytest.mark.parametrize("estimator", ["auto", "renormalized", "frequency", "rao_blackwell"])
+@pytest.mark.parametrize(
+    "estimator", ["auto", "renormalized", "frequency", "rao_blackwell", "combined"]
+)
 def test_every_estimator_under_its_own_prior_and_reweighted(sampled, estimator, prior):
     truth = oracle.Space(ph.ModelSpace.polynomial(["a", "b"], 2, "weak"))
     scores, log_prior = truth.log_bayes_factors(DATA, "y"), truth.log_priors(prior)
