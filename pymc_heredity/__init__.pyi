@@ -11,6 +11,17 @@ from .model.steps import (
     IntermediateJump as IntermediateJump,
     LocalJump as LocalJump,
 )
+from .plots.coefficients import plot_coefficients as plot_coefficients
+from .plots.convergence import plot_convergence as plot_convergence
+from .plots.effect import plot_effect as plot_effect
+from .plots.graph import plot_graph as plot_graph
+from .plots.inclusion import plot_inclusion as plot_inclusion
+from .plots.interactions import plot_interactions as plot_interactions
+from .plots.models import plot_models as plot_models
+from .plots.residuals import plot_residuals as plot_residuals
+from .plots.sensitivity import plot_sensitivity as plot_sensitivity
+from .plots.size import plot_size as plot_size
+from .plots.surface import plot_surface as plot_surface
 from .priors.coefficient import (
     GPrior as GPrior,
     HyperG as HyperG,
@@ -24,6 +35,7 @@ from .results.tables import inclusion as inclusion, top_models as top_models
 from .space.model_space import ModelSpace as ModelSpace
 
 __version__: str
+from .estimators import HeredityRegressor as HeredityRegressor
 from .results.coefficients import coefficients as coefficients
 from .results.diagnostics import diagnose as diagnose
 from .results.pointwise import (

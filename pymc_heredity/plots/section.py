@@ -1,0 +1,129 @@
+"""A section through the predictors: some vary, and the others are held at one value."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_heredity.design.design import Design
+from pymc_heredity.design.table import Table
+from pymc_heredity.errors import HeredityError, listing, suggestion
+from pymc_heredity.space.labels import quote
+
+
+class Section:
+    """Rows of predictor values. Unless set, a predictor is at its median or commonest level.
+
+    A predictor such as ``log(x)`` beside ``x`` itself is not held: it follows ``x``.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.names = design, design.space.predictors
+        self.predictors = design._encoding.predictors
+        self._held = np.median(design._values, axis=0)
+        for j, predictor in enumerate(self.predictors):
+            if predictor.levels is not None:
+                self._held[j] = self.counts(j).argmax()
+        self._chosen: list[int] = []
+        numeric = {j: p.variable for j, p in enumerate(self.predictors) if p.levels is None}
+        self._plain = {v.name: j for j, v in numeric.items() if not v.computed}
+        self._followers = [
+            j for j, v in numeric.items() if v.computed and set(v.columns) <= set(self._plain)
+        ]
+
+    def find(self, argument: str, name: object) -> int:
+        """Give the position of the predictor that an argument names."""
+        if not isinstance(name, str):
+            raise HeredityError(f"{argument} must be the name of a predictor, not {name!r}.")
+        found = [j for j, known in enumerate(self.names) if name in (known, quote(known))]
+        if not found:
+            raise HeredityError(
+                f"{argument} names {name!r}, which is not a predictor. "
+                + suggestion(name, self.names)
+            )
+        if found[0] in self._followers:
+            sources = listing(self.predictors[found[0]].variable.columns)
+            raise HeredityError(
+                f"{argument} names {name}, which follows from {sources}. Name {sources} instead."
+            )
+        return found[0]
+
+    def settings(self, at: Mapping[str, Any] | None) -> dict[int, Any]:
+        """Key the argument `at` by the predictors' positions."""
+        if at is not None and not isinstance(at, Mapping):
+            raise HeredityError(f"at must be a dict from predictors to values, not {at!r}.")
+        return {self.find("at", name): value for name, value in (at or {}).items()}
+
+    def hold(self, settings: Mapping[int, Any], varied: list[int]) -> None:
+        """Hold predictors at the user's values."""
+        for j, value in settings.items():
+            if j in varied:
+                raise HeredityError(f"{self.names[j]} varies in this plot, so at cannot hold it.")
+            self._held[j] = self.encode(j, value)
+            self._chosen.append(j)
+
+    def encode(self, j: int, value: Any) -> float:
+        """Turn one of the user's values into a number, or a level's number."""
+        name, levels = self.names[j], self.predictors[j].levels
+        if levels is None:
+            if not isinstance(value, numbers.Real) or not math.isfinite(value):
+                raise HeredityError(f"at must give {name} one finite number, not {value!r}.")
+            return float(value)
+        # A table spells the level as the fit did, whether it comes as 2, 2.0 or "2".
+        found = Table({"level": [value]}).factor("level")[1] if np.isscalar(value) else []
+        if not found or found[0] not in levels:
+            raise HeredityError(
+                f"at must give {name} one of its levels, {listing(map(repr, levels))}, "
+                f"not {value!r}."
+            )
+        return float(levels.index(found[0]))
+
+    def text(self, j: int, value: float) -> str:
+        """Write a value or a level."""
+        levels = self.predictors[j].levels
+        if levels is not None:
+            return levels[int(value)]
+        low, high = self.span(j)
+        # Enough digits to place the value in its range, as for a year.
+        digits = 4 + max(int(math.log10(max(abs(value) / (high - low), 1))), 0)
+        return f"{value:.{digits}g}" if abs(value) < 1e3 or high - low < 1e3 else f"{value:.7g}"
+
+    def span(self, j: int) -> tuple[float, float]:
+        """Give a predictor's range in the data."""
+        return self.design._values[:, j].min(), self.design._values[:, j].max()
+
+    def counts(self, j: int) -> np.ndarray:
+        """Count the rows at each level of a factor."""
+        return np.bincount(self.design._values[:, j].astype(int))
+
+    def rows(self, varied: Mapping[int, Any]) -> np.ndarray:
+        """Give a row for each of the varied predictors' values, which broadcast together."""
+        columns = np.broadcast_arrays(*varied.values())
+        rows = np.tile(self._held, (columns[0].size, 1))
+        rows[:, list(varied)] = np.column_stack([column.ravel() for column in columns])
+        for j in self._followers:
+            values = self.predictors[j].variable.evaluate(lambda name: rows[:, self._plain[name]])
+            rows[:, j] = np.where(np.isfinite(values), values, np.nan)
+            if np.isnan(rows[:, j]).all():
+                raise HeredityError(f"{self.names[j]} is undefined at these values. Change at.")
+        return rows
+
+    def notes(self, varied: list[int]) -> list[str]:
+        """Say where the other predictors are held, the user's choices first."""
+        unlisted = {*self._chosen, *varied, *self._followers}
+        held = [*self._chosen, *(j for j in range(len(self.names)) if j not in unlisted)]
+        # The spaces do not break, so that a name stays on one line with its value.
+        places = [f"{self.names[j]}\u00a0=\u00a0{self.text(j, self._held[j])}" for j in held]
+        notes = [f"Held at {listing(places, max(len(self._chosen), 8))}."] if held else []
+        outside = [
+            j for j in self._chosen if not self.span(j)[0] <= self._held[j] <= self.span(j)[1]
+        ]
+        if outside:
+            notes.append(f"Outside the data's range: {listing(self.names[j] for j in outside)}.")
+        moving = {column for j in varied for column in self.predictors[j].variable.columns}
+        if tied := [j for j in held if moving.intersection(self.predictors[j].variable.columns)]:
+            names = listing(self.names[j] for j in tied)
+            notes.append(f"Held although computed from a column that varies here: {names}.")
+        return notes + ["The offset is zero."] * (self.design._offset is not None)

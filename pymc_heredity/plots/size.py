@@ -1,0 +1,82 @@
+"""The number of terms in the model, before and after the data."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from scipy import sparse
+
+from pymc_heredity.errors import HeredityError
+from pymc_heredity.plots import canvas
+from pymc_heredity.priors.model import ModelPrior, cells_of
+from pymc_heredity.results import store
+from pymc_heredity.results.diagnostics import reweighted
+from pymc_heredity.results.prior_inclusion import draw_prior
+from pymc_heredity.search.cursor import log_priors
+from pymc_heredity.space.model_space import ModelSpace
+
+_MAX_ENUMERATED = 50_000
+_SIMULATED_CELLS = 5_000_000
+_TAIL = 0.005
+
+
+def plot_size(idata: Any, *, prior: ModelPrior | None = None, ax: Axes | None = None) -> Axes:
+    """Plot the posterior of the number of selectable terms in the model, against its prior.
+
+    The prior is simulated in spaces of over 50,000 models. It is left out for `EPP` in a space
+    too large to count, where it cannot be drawn from.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    prior : model prior, optional
+        Reweight to this prior.
+    ax : Axes, optional
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    Axes
+    """
+    posterior = reweighted(store.read(idata), prior)
+    space, models = posterior.run.space, posterior.distribution
+    if not space.terms:
+        return canvas.nothing_to_show(ax, canvas.NO_TERMS)
+    mass = models.probability / models.probability.sum()
+    after = np.bincount(np.diff(models.gamma.indptr), mass, len(space.terms) + 1)
+    before, notes = _prior_sizes(posterior.prior, space)
+    laws = [after] if before is None else [after, before]
+    last = max(int(np.searchsorted(np.cumsum(law), 1 - _TAIL)) for law in laws)
+    sizes = np.arange(min(max(last + 1, 10), len(space.terms)) + 1)
+    if len(sizes) < len(after):
+        notes.append(f"Sizes above {sizes[-1]:,} have a probability under {_TAIL:g} together.")
+
+    ax = canvas.prepare(ax, (6.2, 3.2), [*notes, *canvas.base_note(space)])
+    keys: dict[str, Any] = {"Posterior": ax.bar(sizes, after[sizes], 0.85, color=canvas.SKY)}
+    if before is not None:
+        marker = "D" if len(sizes) <= 50 else ""
+        [keys["Prior"]] = ax.plot(
+            sizes, before[sizes], marker=marker, ms=3.5, lw=1.2, color=canvas.VERMILION
+        )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.set_xlim(-0.7, sizes[-1] + 0.7)
+    canvas.label(ax, "Number of selectable terms in the model", "Probability")
+    canvas.legend(ax, list(keys.values()), list(keys))
+    return ax
+
+
+def _prior_sizes(prior: ModelPrior, space: ModelSpace) -> tuple[np.ndarray | None, list[str]]:
+    """Give the prior probability of each size, if it can be had, and what to say about it."""
+    count, n_terms = space._count_if_known, len(space.terms)
+    if count is not None and count <= _MAX_ENUMERATED:
+        models = sparse.csr_array(space._graph.all_models())
+        mass = np.exp(log_priors(cells_of(prior, space), models))
+        return np.bincount(np.diff(models.indptr), mass, n_terms + 1), []
+    size = int(np.clip(_SIMULATED_CELLS // n_terms, 200, 20_000))
+    try:
+        gamma = draw_prior(prior, space, np.random.default_rng(0), size)
+    except HeredityError:
+        return None, [f"The prior {prior} is not shown: this space is too large to draw from it."]
+    note = f"The prior is estimated from {size:,} draws."
+    return np.bincount(gamma.sum(axis=1), minlength=n_terms + 1) / size, [note]

@@ -1,0 +1,127 @@
+"""The mean response over two predictors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+
+from pymc_heredity.errors import HeredityError, check_number
+from pymc_heredity.plots import canvas
+from pymc_heredity.plots.section import Section
+from pymc_heredity.plots.text import LITERAL, SMALL
+from pymc_heredity.results import store
+from pymc_heredity.results.averaging import Average
+from pymc_heredity.results.estimators import Posterior
+from pymc_heredity.results.prediction import at_values
+from pymc_heredity.results.selection import Using
+
+_POINTS = 41
+
+
+def plot_surface(
+    idata: Any,
+    x: str,
+    y: str,
+    *,
+    at: Mapping[str, Any] | None = None,
+    using: Using = "average",
+    prob: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the mean response over two numeric predictors, with its uncertainty and the data.
+
+    Colour is the mean of `predict`, without any offset. The labelled contours are the width of
+    its interval for the mean, and the dots are where the data lie.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    x, y : str
+        The predictors across and up, as named in the formula.
+    at : dict, optional
+        Values for other predictors, which are otherwise at their median or commonest level.
+    using : {"average", "best", "median"}, int or iterable of str
+        The models to use, as for `coefficients`.
+    prob : float
+        The probability of the equal-tailed interval at each point.
+    ax : Axes, optional
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    Axes
+    """
+    prob = check_number("prob", prob, 0, 1)
+    average = Average(Posterior(store.read(idata)), using)
+    design, section = average.design, Section(average.design)
+    pair = [section.find("x", x), section.find("y", y)]
+    if pair[0] == pair[1]:
+        raise HeredityError(f"x and y are both {x}. For one predictor use plot_effect.")
+    for j in pair:
+        if section.predictors[j].levels is not None:
+            raise HeredityError(
+                f"{section.names[j]} is a factor, and a surface needs two numeric predictors. Use "
+                f"plot_effect with by={section.names[j]!r}."
+            )
+    section.hold(section.settings(at), pair)
+    grid = np.meshgrid(*(np.linspace(*section.span(j), _POINTS) for j in pair))
+    found = at_values(average, section.rows(dict(zip(pair, grid, strict=True))), prob)
+    mean, lower, upper = found.T.reshape(3, _POINTS, _POINTS)
+    width, interval = upper - lower, f"{100 * prob:g}% interval for the mean"
+
+    widths = _width_levels(width)
+    if len(widths):
+        notes = [f"Lines: width of the {interval}. Dots: the data."]
+    else:
+        notes = [f"The {interval} is {np.nanmean(width):.3g} wide throughout. Dots: the data."]
+    ax = canvas.prepare(ax, (5.8, 4.4), [*notes, *section.notes(pair)])
+    low, high = np.nanmin(mean), np.nanmax(mean)
+    # A surface that is flat next to its uncertainty must not be stretched into a steep one.
+    spare = max(np.nanmin(width) - (high - low), 0) / 2
+    means = MaxNLocator(14, steps=[1, 2, 2.5, 5, 10]).tick_values(low - spare, high + spare)
+    filled = ax.contourf(*grid, mean, levels=means, cmap="viridis", gid="mean")
+    canvas.color_bar(ax, filled, f"Mean of {design._response.name}")
+    style = canvas.point_style(len(design.y))
+    dots = design._values[:, pair].T
+    ax.scatter(*dots, color="white", ec=canvas.INK, lw=0.4, **style | {"s": style["s"] / 2})
+    if len(widths):
+        lines = ax.contour(*grid, width, levels=widths, colors="black", linewidths=0.9, gid="width")
+        # A pale rim keeps the lines visible on the darkest colours.
+        lines.set_path_effects([withStroke(linewidth=1.9, foreground="white", alpha=0.6)])
+        _label_lines(ax, lines, grid)
+    ax.set(xlim=section.span(pair[0]), ylim=section.span(pair[1]))
+    ax.spines[:].set_visible(True)
+    canvas.label(ax, *(section.names[j] for j in pair))
+    return ax
+
+
+def _width_levels(width: np.ndarray) -> np.ndarray:
+    """Choose round levels that spread over the plot, although widths soar in its corners."""
+    low, high = np.nanmin(width), np.nanmax(width)
+    if high - low <= 0.02 * high:
+        return np.empty(0)
+    levels = np.nanquantile(width, [0.15, 0.45, 0.72, 0.92])
+    levels = np.unique([float(f"{level:.{2 if high > 1.3 * low else 3}g}") for level in levels])
+    return levels[(low < levels) & (levels < high)]
+
+
+def _label_lines(ax: Axes, lines: Any, grid: Any) -> None:
+    """Label each line where it is furthest from the frame and from the other labels."""
+    corner = np.array([axis.min() for axis in grid])
+    extent = np.array([np.ptp(axis) for axis in grid])
+    taken = np.full((1, 2), np.inf)
+    box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.9}
+    style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": SMALL, **LITERAL}
+    for level, pieces in zip(lines.levels, lines.allsegs, strict=True):
+        for number, piece in enumerate(sorted(filter(len, pieces), key=len, reverse=True)):
+            unit = (piece - corner) / extent
+            apart = np.linalg.norm(unit[:, None] - taken, axis=-1).min(axis=1)
+            clearance = np.minimum(2 * np.minimum(unit, 1 - unit).min(axis=1), apart)
+            best = clearance.argmax()
+            if number == 0 or clearance[best] > 0.08:
+                taken = np.vstack([taken, unit[best]])
+                across, up = corner + extent * unit[best].clip(0.035, 0.965)
+                ax.text(across, up, f"{level:g}", color=canvas.INK, bbox=box, **style)
