@@ -30,13 +30,17 @@ def sampling(n_seeds: int) -> None:
     """Fit the 44 terms with defaults, once for each seed."""
     for label, exact in exact_answers("ozone_quadratic").items():
         options = {"degree": 2, "prior": prior_named(label), "progressbar": False}
-        errors = []
+        errors, within = [], []
         for seed in range(n_seeds):
             idata = ph.fit("ozone ~ .", ph.datasets.ozone(), random_seed=seed, **options)
-            errors.append((ph.inclusion(idata).probability - exact).abs().max())
+            found = ph.inclusion(idata)
+            error = (found.probability - exact).abs()
+            errors.append(error.max())
+            within.extend((error < 2 * found.mcse)[exact.between(0.02, 0.98)])
         print(
             f"{label}: largest error has median {np.median(errors):.5f} and maximum "
-            f"{max(errors):.5f}; within 0.01 for {np.less(errors, 0.01).sum()} of {n_seeds} seeds"
+            f"{max(errors):.5f}; within 0.01 for {np.less(errors, 0.01).sum()} of {n_seeds} seeds; "
+            f"{np.mean(within):.1%} of uncertain terms within 2 mcse"
         )
 
 
@@ -53,6 +57,6 @@ def enumeration() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("check", choices=["sampling", "enumeration"])
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=50)
     arguments = parser.parse_args()
     sampling(arguments.seeds) if arguments.check == "sampling" else enumeration()

@@ -98,12 +98,15 @@ class Search:
     ) -> tuple[Run, dict[str, np.ndarray]]:
         """Run the chains, and give the run with its sampler statistics."""
         reduction = self._regression.design._reduction
+        # Every start must have fewer parameters than there are rows.
         largest = min(_LARGEST_START, (reduction.n - reduction.p0) // 2)
         workers = []
         for i, stream in enumerate(rng.spawn(schedule.chains)):
             chain = Chain(self._cells, self._scorer(), settings, stream, keep_scored=True)
             size = round(largest * i / max(schedule.chains - 1, 1))
-            chain.gamma[:] = _random_model(self._cells.graph, size, stream)
+            chain.gamma[:] = _random_model(
+                self._cells.graph, np.diff(self._columns.first), size, stream
+            )
             workers.append(_Worker(chain, settings, schedule))
         # Compile here, where Ctrl-C is heard.
         workers[0].chain.compile()
@@ -194,9 +197,13 @@ def _salvage(workers: list[_Worker]) -> tuple[list[_Worker], int]:
     return [worker for worker in workers if worker in ranked[:n_chains]], n_draws
 
 
-def _random_model(graph: TermGraph, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Grow a model by adding terms at random."""
+def _random_model(
+    graph: TermGraph, widths: np.ndarray, n_columns: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Grow a model of at most `n_columns` columns by adding terms at random."""
     gamma = np.zeros(len(graph), dtype=bool)
-    for _ in range(min(size, len(graph))):
-        gamma[rng.choice(np.flatnonzero(graph.eligible(gamma) & ~gamma))] = True
+    while len(fitting := np.flatnonzero(graph.eligible(gamma) & ~gamma & (widths <= n_columns))):
+        term = rng.choice(fitting)
+        gamma[term] = True
+        n_columns -= widths[term]
     return gamma

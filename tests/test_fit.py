@@ -147,3 +147,13 @@ ph.inclusion(ph.fit("ozone ~ .", ph.datasets.ozone(), degree=2, random_seed=1))
     assert (
         done.stdout + done.stderr.replace("Compiling the search; later runs reuse it.\n", "") == ""
     )
+
+
+@pytest.mark.filterwarnings("ignore::pymc_heredity.HeredityWarning")
+def test_no_chain_starts_with_more_columns_than_rows():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({f"f{j}": rng.choice(list("pqrst"), 40) for j in range(50)})
+    idata = fit(
+        "y ~ .", data.assign(y=rng.normal(size=40)), prior=ph.EPP(), tune=0, draws=20, thin=5
+    )
+    assert idata.posterior["gamma"].sum("term").max() * 4 < 39

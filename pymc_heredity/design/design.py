@@ -43,7 +43,8 @@ class Design:
         Terms that are in no model, with their descendants.
     standardize : bool
         Whether predictors are centred and scaled before their products are formed. This changes
-        probabilities only under weak heredity.
+        probabilities only under weak heredity, where without it they depend on each predictor's
+        zero and each factor's first level.
     weights : str or array, optional
         Precision weights, or their column's name. Only their ratios matter.
     offset : str or array, optional

@@ -31,7 +31,7 @@ def read_numbers(variable: Variable, table: Table) -> np.ndarray:
 class Predictor:
     """A variable's basis: itself if numeric, or a dummy for each level but the first.
 
-    Dummies are centred like any other column, so the choice of first level changes no model.
+    Dummies are centred like any other column; then the choice of first level changes no model.
     """
 
     variable: Variable

@@ -6,7 +6,7 @@ Formulaic's own reading has no powers (``x^2`` is ``x``) and runs the formula as
 import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
-from itertools import accumulate
+from itertools import accumulate, product
 from typing import Any, NamedTuple
 
 from formulaic.errors import FormulaicError
@@ -22,8 +22,16 @@ MAX_DEPTH = 50
 _MAX_LENGTH = 100_000
 _MAX_PRODUCTS = 200_000
 
+
+class _Factor(NamedTuple):
+    """A monomial. From ``poly`` it stands for the lower powers too, without crossing them."""
+
+    monomial: Monomial
+    is_poly: bool = False
+
+
 # As in R, a term is a set of factors, so that a:a is a. A dict is the ordered set of terms.
-_Term = frozenset[Monomial]
+_Term = frozenset[_Factor]
 _Terms = dict[_Term, None]
 
 
@@ -62,7 +70,7 @@ class Formula:
         reader = _Reader(dot)
         kept = dict.fromkeys(map(_monomial, reader.read(self._right)))
         removed = [term for term in map(_monomial, reader.subtracted) if term not in kept]
-        return Terms(list(reader.position), list(kept), removed)
+        return Terms(list(reader.position), [*filter(None, kept)], [*filter(None, removed)])
 
 
 def _parse(text: str) -> Any:
@@ -107,10 +115,24 @@ def _factors(token: Token) -> list[Variable]:
 
 
 def _monomial(term: _Term) -> Monomial:
-    monomial = tuple(sorted(i for factor in term for i in factor))
+    monomial = tuple(sorted(i for factor in term for i in factor.monomial))
     if len(monomial) > MAX_ORDER:
         raise HeredityError(f"The formula has a term of order above the limit of {MAX_ORDER}.")
     return monomial
+
+
+def _spelled_out(terms: _Terms) -> _Terms:
+    """Replace each ``poly`` by its powers, so that they can be subtracted one by one."""
+    return {
+        frozenset(choice): None
+        for term in terms
+        for choice in product(
+            *(
+                [_Factor(f.monomial[: k + 1]) for k in range(len(f.monomial))] if f.is_poly else [f]
+                for f in term
+            )
+        )
+    }
 
 
 def _cross(left: _Terms, right: _Terms) -> _Terms:
@@ -149,20 +171,20 @@ class _Reader:
         if _symbol(node):
             return self._apply(_symbol(node), {}, node.args[0])
         if factors := _factors(node):
-            return self._term(factors)
+            return self._term(factors, node.kind is Token.Kind.PYTHON and node.token[:5] == "poly(")
         if node.token == ".":
             return {term: None for variable in self._dot() for term in self._term([variable])}
         if node.token == "1":
-            return {}
+            return {frozenset(): None}
         if node.token == "0":
             raise _no_intercept()
         raise HeredityError(
             f"{node.token} is not a term. If it names a column, put it in backticks."
         )
 
-    def _term(self, factors: list[Variable]) -> _Terms:
+    def _term(self, factors: list[Variable], is_poly: bool = False) -> _Terms:
         positions = [self.position.setdefault(v, len(self.position)) for v in factors]
-        return {frozenset([tuple(sorted(positions))]): None}
+        return {frozenset([_Factor(tuple(sorted(positions)), is_poly)]): None}
 
     def _apply(self, symbol: str | None, left: _Terms, node: Any) -> _Terms:
         if symbol in ("^", "**"):
@@ -179,10 +201,9 @@ class _Reader:
                 left.update(right)
                 return left
             case "-":
-                self.subtracted |= right
-                return {term: None for term in left if term not in right}
-            case ":" if _is_number(node, "1"):
-                return left
+                self.subtracted |= (right := _spelled_out(right))
+                gone = set(map(_monomial, right))
+                return {term: None for term in _spelled_out(left) if _monomial(term) not in gone}
             case ":" | "in":
                 return _cross(left, right)
             case "*":

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,16 @@ def span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             basis[:, rank], independent[j] = column / length, True
             rank += 1
     return basis[:, :rank], independent
+
+
+def counted(xp: Any, singular: Any, triangle: Any) -> Any:
+    """Mark as many of a matrix's singular values as `span` would give it dimensions.
+
+    The diagonal of its QR `triangle` holds the lengths that `span` tests, up to the first
+    dependent column. Past that it can only undercount, as the singular values can.
+    """
+    by_lengths = (abs(xp.diagonal(triangle, axis1=-2, axis2=-1)) > ALIASED).sum(-1, keepdims=True)
+    return (singular > ALIASED) | ((xp.arange(singular.shape[-1]) < by_lengths) & (singular > 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +72,9 @@ class Reduction:
         """The length of each column of X once centred; infinite for a constant one."""
         centred = np.linalg.norm(self.triangle[1:, 1:-1], axis=0)
         whole = np.linalg.norm(self.triangle[:, 1:-1], axis=0)
-        return np.where(centred > 1e-13 * whole, centred, np.inf)
+        # Columns are products of variables of unit scale, so one this short is rounding alone,
+        # as is a:b:c in a Box-Behnken design.
+        return np.where(centred > np.maximum(1e-13 * whole, 1e-9 * self.n**0.5), centred, np.inf)
 
     @cached_property
     def unit(self) -> np.ndarray:

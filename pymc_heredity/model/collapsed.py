@@ -11,7 +11,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_heredity.design.design import Design
-from pymc_heredity.design.reduction import ALIASED, Reduction
+from pymc_heredity.design.reduction import Reduction, counted
 from pymc_heredity.errors import HeredityError, warn
 from pymc_heredity.model.compat import pm, random_variable
 from pymc_heredity.model.heredity import HeredityRV
@@ -199,8 +199,9 @@ def log_marginal(design: Design, coef_prior: CoefficientPrior, gamma: Any, y: An
     residual = _times(inside, reduction.beyond_base(np.eye(len(triangle))[1:]).T)
     base_rss = rss_outside + (residual**2).sum(axis=-1, keepdims=True)
 
-    left, singular, _ = pt.linalg.svd(_active_columns(reduction, gamma), full_matrices=False)
-    counts = singular > ALIASED
+    active = _active_columns(reduction, gamma)
+    left, singular, _ = pt.linalg.svd(active, full_matrices=False)
+    counts = counted(pt, singular, pt.linalg.qr(active, mode="r"))
     along = _times(residual, left) * counts
     residual = residual - _times(along, left.mT)
     rss = rss_outside + (residual**2).sum(axis=-1, keepdims=True)
@@ -227,4 +228,8 @@ def _active_columns(reduction: Reduction, gamma: Any) -> Any:
         [pt.neq(gamma, 0), pt.ones((*gamma.shape[:-1], 1), dtype=bool)], axis=-1
     )
     active = padded[..., np.append(term_of, term_of.max(initial=-1) + 1)]
-    return columns[:, active.nonzero()[0]] if gamma.ndim == 1 else columns * active[..., None, :]
+    if gamma.ndim == 1:
+        return columns[:, active.nonzero()[0]]
+    # Models in a batch need one shape, so the other columns go last, as zeros.
+    order = pt.argsort(~active, axis=-1, stable=True)
+    return (columns.T[order] * pt.take_along_axis(active, order, axis=-1)[..., None]).mT

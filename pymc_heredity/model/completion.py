@@ -112,6 +112,8 @@ def _score_again(target: Target, gamma: np.ndarray, rng: np.random.Generator) ->
         conditional[part], scores[part] = described.conditional, described.score
         chain.run_from_each(gamma[part], thin=_EXPLORING_JUMPS if target.is_compiled else 1)
         tables.append(chain.take_scored())
+    if not np.isfinite(scores).all():
+        raise HeredityError("Some draws are impossible under this model. Is it the one sampled?")
     base_score = chain.run_from_each(np.zeros_like(gamma[0, :1]), thin=0).score[0]
     # If the model rules the base out, Bayes factors are against the best draw instead.
     base_score = base_score if np.isfinite(base_score) else scores.max()

@@ -50,6 +50,7 @@ class _Step(ChainHook, _compound.BlockedStep):  # type: ignore[name-defined]
         [rv] = _variables(vars, model)
         self._settings = Settings.checked(self._jumps or jumps, posterior_weight, thin)
         self._target = Target(model, rv, compile_kwargs)
+        self._target.warn_if_reobserved()
         self.vars = [model.rvs_to_values[rv]]
         self.var_names = (self._target.name,)
         self.start_chain(pm.util.get_random_generator(rng))

@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+from pytensor.compile.ops import ViewOp
 from pytensor.graph import ancestors
+from pytensor.scalar.basic import Identity
 
-from pymc_heredity.errors import HeredityError
+from pymc_heredity.errors import HeredityError, warn
 from pymc_heredity.model.collapsed import CollapsedNormalRV
 from pymc_heredity.model.compat import pm
 from pymc_heredity.model.heredity import HeredityRV
@@ -78,6 +80,19 @@ class Target:
             return None
         return self.likelihood.owner.op.regression(pm.pytensorf.extract_obs_data(self._observed))
 
+    def warn_if_reobserved(self) -> None:
+        """Warn if the likelihood's draws would follow another response than its logp does."""
+        if self.likelihood is None:
+            return
+        node = self.likelihood.owner
+        given = node.op.dist_params(node)[1].eval(mode="FAST_COMPILE")
+        if not np.array_equal(given, pm.pytensorf.extract_obs_data(self._observed)):
+            warn(
+                f"{self.likelihood.name} was given new observations after it was made. Sampling "
+                "uses them, but pm.sample_posterior_predictive would use the old ones. Use "
+                "ph.add_posterior_predictive, or observe a pm.Data."
+            )
+
     def new_chain(self, settings: Settings, rng: np.random.Generator, **options: Any) -> Chain:
         """Make a chain on this target."""
         cells = cells_of(self.prior, self.space)
@@ -100,4 +115,12 @@ def _is_collapsed_on(model: Any, factor: Any, rv: Any) -> bool:
     """Tell whether a factor is a collapsed likelihood of fixed data with `rv` as its indicator."""
     if factor not in model.observed_RVs or not isinstance(factor.owner.op, CollapsedNormalRV):
         return False
-    return factor.ndim == 1 and factor.owner.op.dist_params(factor.owner)[0] is rv
+    gamma = factor.owner.op.dist_params(factor.owner)[0]
+    while gamma.owner and _is_copy(gamma.owner.op):
+        gamma = gamma.owner.inputs[0]
+    return factor.ndim == 1 and gamma is rv
+
+
+def _is_copy(op: Any) -> bool:
+    """Recognise what ``pm.Deterministic`` wraps a variable in."""
+    return isinstance(op, ViewOp) or isinstance(getattr(op, "scalar_op", None), Identity)

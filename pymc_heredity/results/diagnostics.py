@@ -185,9 +185,7 @@ class Checks:
             return "The probabilities are exact: every model was scored."
         if not found:
             error = posterior.inclusion().mcse.max(initial=0)
-            return (
-                f"The run can be trusted: no probability has a Monte Carlo error above {error:.2g}."
-            )
+            return f"The run can be trusted: the largest Monte Carlo error is {error:.2g}."
         if posterior.is_reweighted:
             return (
                 f"The run under {self._run.prior} does not cover the prior {posterior.prior}: "
@@ -233,7 +231,7 @@ class Checks:
     def _overlooked(self) -> str | None:
         if self._probed is None or self._probed < 2 * self.posterior.missing_mass + _CHAIN_GAP:
             return None
-        return f"a fresh chain finds {self._probed:.0%} of the posterior in models that were never scored"
+        return f"a fresh chain finds {self._probed:.0%} of the posterior in unscored models"
 
     def _name(self, values: np.ndarray) -> str:
         return self._run.space.terms[values.argmax()]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_heredity.design.reduction import ALIASED
+from pymc_heredity.design.reduction import counted
 from pymc_heredity.priors.mixture import RSS_RATIO_FLOOR, PosteriorOfG
 from pymc_heredity.results.run import Regression, as_rows
 from pymc_heredity.search.scored import first_equal, keys_of
@@ -93,8 +93,9 @@ class LeastSquares:
 
     def _fit(self, models: np.ndarray, columns: np.ndarray) -> Fits:
         reduction = self._reduction
-        right, singular, left = np.linalg.svd(reduction.selectable.T[columns], full_matrices=False)
-        counts = singular > ALIASED
+        active = reduction.selectable.T[columns]
+        right, singular, left = np.linalg.svd(active, full_matrices=False)
+        counts = counted(np, singular, np.linalg.qr(active.transpose(0, 2, 1), mode="r"))
         along = left @ reduction.residual * counts
         residual = reduction.residual - np.einsum("mk,mki->mi", along, left)
         ratio = np.clip((residual**2).sum(axis=1) / self.base_rss, RSS_RATIO_FLOOR, 1)

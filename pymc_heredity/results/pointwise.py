@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from scipy import stats
 
@@ -46,7 +45,7 @@ def add_posterior_predictive(idata: Any, *, random_seed: Any = None) -> Any:
     return _add(idata, "posterior_predictive", lambda _, mean, sd: rng.normal(mean, sd))
 
 
-def _add(idata: Any, group: str, compute: Callable[..., np.ndarray]) -> Any:
+def _add(idata: Any, group: str, compute: Callable[..., Any]) -> Any:
     run = store.read(idata)
     design, name = run.collapsed().design, run.settings["observed_name"]
     posterior, observed = get_group(idata, "posterior"), get_group(idata, "observed_data")

@@ -58,7 +58,7 @@ def median_model(posterior: Posterior) -> np.ndarray:
     """Give the terms of probability 1/2 or more, with the parents that heredity needs."""
     probability = posterior.inclusion().probability
     gamma = np.zeros(len(probability), dtype=bool)
-    for term in np.flatnonzero(probability >= 0.5):
+    for term in np.flatnonzero(probability >= 0.5).tolist():
         _add_with_parents(posterior.run.space._graph, gamma, term, probability)
     return gamma
 

@@ -133,6 +133,9 @@ def _read_run(group: xr.Dataset, posterior: xr.Dataset) -> Run:
         or gamma.shape != group["conditional"].shape
     ):
         raise ValueError("its terms are not those of its space")
+    labels = tuple(gamma[gamma.dims[2]].values.tolist())
+    if labels != space.terms and set(labels) == set(space.terms):
+        raise ValueError("its terms were reordered")
     if gamma.shape[0] * gamma.shape[1] == 0:
         raise ValueError("it has no draws")
 

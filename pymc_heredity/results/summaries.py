@@ -40,11 +40,12 @@ class Summary(Displayed):
 
     def _sections(self) -> list[Section]:
         models = self.models[["probability", "log_bayes_factor", "terms"]]
+        models = models.rename(columns={"log_bayes_factor": "log BF"})
         models = models.set_axis(pd.RangeIndex(1, len(models) + 1, name="rank"))
         choice = f"At a false discovery rate of {100 * self.fdr:g}%: {model_text(self.selected)}."
         sections = [
             Section("Analysis", [self.description, *self.notices]),
-            Section("Best models", [], rounded(models, {"log_bayes_factor": 1})),
+            Section("Best models", [], rounded(models, {"log BF": 1})),
             _ranked("Terms", self.terms[["prior", "probability", "mcse"]]),
             _ranked("Predictors, in any term", self.predictors),
             Section("Selected terms", [choice]),

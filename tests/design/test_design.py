@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -92,3 +94,16 @@ def test_a_base_that_leaves_nothing_to_explain():
         ph.Design("y ~ a + b", DATA.assign(y=2 * DATA.a), base=["a"])
     with pytest.raises(ph.HeredityError, match="3 parameters for 3 rows"):
         ph.Design("y ~ a + b + c", DATA[:3], base=["a", "b"])
+
+
+def test_a_product_that_is_zero_but_for_rounding_is_no_predictor():
+    points = [p for p in itertools.product(range(3), repeat=3) if p.count(1) in (1, 3)] * 2
+    a, b, c = np.transpose(points) - 1
+    y = a + b + c + 2 * (a * b + a * c + b * c) + np.random.default_rng(0).normal(0, 0.2, 26)
+    natural = {"a": a / 10 + 0.2, "b": b / 10 + 1.2, "c": c / 10 + 0.7, "y": y}
+    with pytest.warns(ph.HeredityWarning, match=r"a:b:c \(with the intercept\)"):
+        found = [
+            ph.coefficients(fit("y ~ a*b*c", data, heredity="weak"), standardize=True)
+            for data in ({"a": a, "b": b, "c": c, "y": y}, natural)
+        ]
+    pd.testing.assert_frame_equal(*found, atol=1e-6)

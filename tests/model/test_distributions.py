@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import pymc_heredity as ph
 from tests import oracle
-from tests.helpers import COEF_PRIORS, CUSTOM_PRIORS, PRIORS, new_chain, simulated
+from tests.helpers import COEF_PRIORS, CUSTOM_PRIORS, PRIORS, fit, new_chain, simulated
 from tests.search.test_scoring import awkward_data
 
 
@@ -166,3 +166,15 @@ def test_bad_likelihoods():
         ]:
             with pytest.raises(ph.HeredityError, match=message):
                 ph.CollapsedNormal("y", *arguments, observed=observed)
+
+
+def test_the_graph_the_core_and_the_coefficients_agree_on_a_borderline_rank():
+    year = np.repeat(np.arange(1971.0, 2030), 3)
+    y = 3 * ((year - 2000) / 29) ** 4 + np.random.default_rng(0).normal(0, 0.1, 177)
+    arguments = "y ~ year^4", {"year": year, "y": y}
+    centred = ph.top_models(fit(*arguments), 1).log_bayes_factor[0]
+    options = {"heredity": "weak", "standardize": False}
+    idata, logp = fit(*arguments, **options), marginal(ph.Design(*arguments, **options))
+    assert ph.top_models(idata, 1).log_bayes_factor[0] == pytest.approx(centred, abs=1e-3)
+    assert logp([1, 1, 1, 1]) - logp([0, 0, 0, 0]) == pytest.approx(centred, abs=1e-3)
+    assert idata.posterior["sigma"].mean() == pytest.approx(0.1, abs=0.02)

@@ -194,3 +194,24 @@ def test_misuse():
         ph.inclusion(idata)
     with pytest.raises(ph.HeredityError, match="pass model="):
         ph.complete(idata)
+
+
+def test_a_named_copy_of_the_indicator_is_still_the_indicator():
+    with pm.Model():
+        gamma = pm.Deterministic("copy", ph.Heredity("gamma", DESIGN.space))
+        ph.CollapsedNormal("y", gamma, DESIGN, observed=DESIGN.y)
+        idata = ph.complete(sample())
+    assert_matches(idata, LOG_PRIOR + SCORES)
+    assert "beta" in idata.posterior
+
+
+def test_observing_again_is_followed_with_a_warning():
+    with pm.Model() as model:
+        collapsed()
+    other = DATA.assign(y=100 + DATA.y + DATA.b)
+    with pytest.warns(UserWarning) as caught, pm.observe(model, {"gamma_y": other.y.to_numpy()}):  # noqa: PT030
+        idata = ph.complete(sample())
+    assert any("new observations" in str(warning.message) for warning in caught)
+    assert_matches(idata, LOG_PRIOR + TRUTH.log_bayes_factors(other, "y"))
+    replicates = ph.add_posterior_predictive(idata, random_seed=0).posterior_predictive["gamma_y"]
+    assert replicates.mean() == pytest.approx(other.y.mean(), abs=0.1)

@@ -1,0 +1,162 @@
+"""The scikit-learn interface."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_heredity.errors import HeredityError
+from pymc_heredity.fitting import fit
+from pymc_heredity.priors.coefficient import CoefficientPrior, Intrinsic
+from pymc_heredity.priors.model import HOP, ModelPrior
+from pymc_heredity.results import store
+from pymc_heredity.results.averaging import Average
+from pymc_heredity.results.estimators import Posterior
+from pymc_heredity.results.prediction import predictions
+from pymc_heredity.results.selection import Using
+from pymc_heredity.results.tables import inclusion_table
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as _error:
+    _ABSENT = str(_error)
+
+    # The name still imports, so that `from pymc_heredity import *` and help() work.
+    class RegressorMixin:  # type: ignore[no-redef]
+        """Stands in for scikit-learn, to say that it is needed."""
+
+        def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+            """Refuse to make an estimator."""
+            raise ImportError(f"{cls.__name__} needs the extra 'sklearn' ({_ABSENT}).")
+
+    BaseEstimator = object
+
+
+class HeredityRegressor(RegressorMixin, BaseEstimator):
+    """Polynomial regression averaged over the models that obey heredity.
+
+    As elsewhere in scikit-learn, X is numeric and complete; for factors and missing values use
+    `fit`. Predictors take their names from a data frame's columns, or are ``x1``, ``x2``, ...
+
+    Parameters
+    ----------
+    degree : int
+        The order of the full polynomial surface.
+    heredity, base, exclude, standardize, method, draws, tune, chains, thin
+        As for `fit`.
+    prior, coef_prior : optional
+        By default ``HOP()`` and ``Intrinsic()``.
+    using : {"average", "best", "median"} or int
+        The models that predict; see `coefficients`.
+    n_jobs : int, optional
+        The threads for the chains: one by default, and -1 for all.
+    random_state : int or RandomState, optional
+
+    Attributes
+    ----------
+    idata_ : InferenceData or DataTree
+        The result of `fit`, for `summary`, the plots and the rest.
+    inclusion_ : DataFrame
+        The result of `inclusion`.
+    n_features_in_ : int
+    feature_names_in_ : ndarray
+        Only if X had names.
+    """
+
+    def __init__(
+        self,
+        degree: int = 2,
+        *,
+        heredity: str = "strong",
+        base: Iterable[str] = (),
+        exclude: Iterable[str] = (),
+        standardize: bool = True,
+        prior: ModelPrior | None = None,
+        coef_prior: CoefficientPrior | None = None,
+        using: Using = "average",
+        method: str = "auto",
+        draws: int = 1000,
+        tune: int = 320,
+        chains: int = 4,
+        thin: int | str = "auto",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.degree = degree
+        self.heredity = heredity
+        self.base = base
+        self.exclude = exclude
+        self.standardize = standardize
+        self.prior = prior
+        self.coef_prior = coef_prior
+        self.using = using
+        self.method = method
+        self.draws = draws
+        self.tune = tune
+        self.chains = chains
+        self.thin = thin
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> "HeredityRegressor":
+        """Find the posterior over models.
+
+        There is no ``sample_weight``: scikit-learn's weights count rows, and ours are precisions.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, n_features)
+        y : array of shape (n_samples,)
+
+        Returns
+        -------
+        HeredityRegressor
+            This estimator.
+        """
+        X, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=3)
+        table = self._table(X)
+        if any("`" in name or not name.strip() for name in table):
+            raise HeredityError("Feature names may not be blank or contain backticks.")
+        response = "y"
+        while response in table:
+            response += "_"
+        options = self.get_params(deep=False)
+        jobs, using = options.pop("n_jobs"), options.pop("using")
+        options["random_seed"] = options.pop("random_state")
+        options["prior"] = HOP() if self.prior is None else self.prior
+        options["coef_prior"] = Intrinsic() if self.coef_prior is None else self.coef_prior
+        every_cpu = isinstance(jobs, numbers.Integral) and jobs < 0
+        self.idata_ = fit(
+            # Naming each feature keeps one that `.` would take for an identifier.
+            f"{response} ~ " + " + ".join(f"`{name}`" for name in table),
+            table.assign(**{response: y}),
+            cores=None if every_cpu else jobs or 1,
+            progressbar=False,
+            **options,
+        )
+        posterior = Posterior(store.read(self.idata_))
+        self.inclusion_ = inclusion_table(posterior)
+        self._average = Average(posterior, using)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Give the posterior mean of the response.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        check_is_fitted(self)
+        table = self._table(validate_data(self, X, dtype=float, reset=False))
+        return predictions(self._average, table, interval=None)["mean"].to_numpy(copy=True)
+
+    def _table(self, X: np.ndarray) -> pd.DataFrame:
+        default = [f"x{j + 1}" for j in range(X.shape[1])]
+        return pd.DataFrame(X, columns=list(getattr(self, "feature_names_in_", default)))

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import pymc_heredity as ph
+from tests.helpers import fit, simulated
+
+
+# The checks feed in constant columns and perfect fits, and these chains are short.
+@pytest.mark.filterwarnings("ignore::pymc_heredity.HeredityWarning")
+@parametrize_with_checks([ph.HeredityRegressor(draws=100, tune=20, thin=20)])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_it_predicts_as_fit_does():
+    data = simulated(n=60).rename(columns={"a": "y", "y": "target", "b": "b 2"})
+    X = data.drop(columns="target")
+    regressor = ph.HeredityRegressor(heredity="weak", using="best").fit(X, data.target)
+    idata = fit("target ~ .", data, degree=2, heredity="weak")
+    np.testing.assert_allclose(regressor.predict(X), ph.predict(idata, X, using="best")["mean"])
+    assert regressor.inclusion_.equals(ph.inclusion(idata))
+
+
+def test_in_a_pipeline_it_finds_what_a_linear_model_misses():
+    data = simulated(n=200, signal=2)
+    X, y = data[["a", "b", "c"]].to_numpy(), data.y
+    ours, linear = (
+        cross_val_score(
+            make_pipeline(StandardScaler(), model), X, y, cv=4, scoring="neg_mean_squared_error"
+        )
+        for model in (ph.HeredityRegressor(random_state=0), LinearRegression())
+    )
+    assert -ours.mean() == pytest.approx(1, abs=0.3)
+    assert -linear.mean() > 3
