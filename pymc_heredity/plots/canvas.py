@@ -150,8 +150,8 @@ def color_bar(ax: Axes, mappable: Any, name: str) -> None:
 def point_style(count: int) -> dict[str, Any]:
     """Style the data's points so that many of them neither blot the plot nor bloat the file."""
     return {
-        "s": float(np.clip(300 / count**0.5, 2, 18)),
-        "alpha": float(np.clip(15 / count**0.5, 0.15, 0.7)),
+        "s": float(np.clip(300 / count**0.5, 6, 18)),
+        "alpha": float(np.clip(15 / count**0.5, 0.4, 0.7)),
         "rasterized": count > _MOST_VECTOR_POINTS,
     }
 

@@ -73,5 +73,5 @@ def plot_convergence(idata: Any, n: int = 5, *, ax: Axes | None = None) -> Axes:
     canvas.label(ax, "Draws")
     labels = [f"Chain {chain}" for chain in range(n_chains)] if apart else [f"{n_chains} chains"]
     handles = [Line2D([], [], color=color) for color in colors[: len(labels)]]
-    canvas.legend(ax, [*handles, center], [*labels, "Final"], clear=0.11)
+    canvas.legend(ax, [*handles, center], [*labels, "Final"], clear=0.75 / canvas.room(ax)[0])
     return ax

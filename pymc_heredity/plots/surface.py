@@ -85,8 +85,9 @@ def plot_surface(
     filled = ax.contourf(*grid, mean, levels=means, cmap="viridis", gid="mean")
     canvas.color_bar(ax, filled, f"Mean of {design._response.name}")
     style = canvas.point_style(len(design.y))
+    style["s"] = min(style["s"], 9)
     dots = design._values[:, pair].T
-    ax.scatter(*dots, color="white", ec=canvas.INK, lw=0.4, **style | {"s": style["s"] / 2})
+    ax.scatter(*dots, color="white", ec=canvas.INK, lw=0.3, **style)
     if len(widths):
         lines = ax.contour(*grid, width, levels=widths, colors="black", linewidths=0.9, gid="width")
         # A pale rim keeps the lines visible on the darkest colours.
