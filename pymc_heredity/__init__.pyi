@@ -31,6 +31,7 @@ from .priors.coefficient import (
     ZellnerSiow as ZellnerSiow,
 )
 from .priors.model import EPP as EPP, HIP as HIP, HLP as HLP, HOP as HOP, HTP as HTP, HUP as HUP
+from .reading.files import read_table as read_table
 from .results.tables import inclusion as inclusion, top_models as top_models
 from .space.model_space import ModelSpace as ModelSpace
 
