@@ -37,6 +37,7 @@ from .space.model_space import ModelSpace as ModelSpace
 
 __version__: str
 from .estimators import HeredityRegressor as HeredityRegressor
+from .reporting.page import report as report
 from .results.coefficients import coefficients as coefficients
 from .results.diagnostics import diagnose as diagnose
 from .results.pointwise import (

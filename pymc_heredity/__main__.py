@@ -1,6 +1,8 @@
-"""``python -m pymc_heredity demo``: analyse the ozone data."""
+"""``python -m pymc_heredity``: the same as the command ``pymc-heredity``."""
 
-import pymc_heredity as ph
+import sys
+
+from pymc_heredity.cli import main
 
 if __name__ == "__main__":
-    print(ph.summary(ph.fit("ozone ~ .", ph.datasets.ozone(), degree=2, random_seed=1)))
+    sys.exit(main())

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_heredity.design.design import Design
 from pymc_heredity.errors import (
@@ -29,7 +30,7 @@ from pymc_heredity.search.jumps import JUMPS
 
 
 def fit(
-    formula: str,
+    formula: str | ArrayLike,
     data: Any,
     *,
     degree: int | None = None,
@@ -62,7 +63,8 @@ def fit(
     formula : str
         Such as ``"y ~ ."`` or ``"log(y) ~ a*b + a^2"``.
     data : table
-        A pandas, Polars or Arrow table, or a dict of columns.
+        A pandas, Polars or Arrow table, or a dict of columns. Arrays ``X, y`` may stand in for
+        `formula` and `data`; the columns of ``X`` are then ``x1``, ``x2`` and so on.
     degree, heredity, base, exclude, standardize, weights, offset
         The space of models and its columns; see `Design`.
     prior : HUP, HIP, HOP, HLP, HTP or EPP
@@ -153,5 +155,7 @@ def fit(
         else:
             run, stats = search.sample(schedule, settings, search_rng)
         idata = new_result(replace(run, settings=record), stats, coefficient_rng)
-        warn_if_untrusted(run)
+        # After Ctrl-C, which has warned already, the user is waiting.
+        if run.gamma.shape[:2] == (schedule.chains, schedule.draws):
+            warn_if_untrusted(run)
     return idata

@@ -193,7 +193,10 @@ def _salvage(workers: list[_Worker]) -> tuple[list[_Worker], int]:
         raise KeyboardInterrupt("Interrupted before the first draw.")
     n_chains = int(np.argmax(lengths * np.arange(1, len(lengths) + 1))) + 1
     n_draws = int(lengths[n_chains - 1])
-    warn(f"Sampling was interrupted: keeping {n_draws:,} draws in each of {n_chains} chains.")
+    warn(
+        f"Sampling was interrupted: keeping {n_chains} x {n_draws:,} draws. Check them with "
+        "ph.diagnose."
+    )
     return [worker for worker in workers if worker in ranked[:n_chains]], n_draws
 
 

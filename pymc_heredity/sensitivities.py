@@ -71,6 +71,20 @@ def sensitivity(
         priors = [priors]
     if refit and run.settings["method"] == "pymc":
         raise HeredityError("refit needs the result of ph.fit; sample your model with each prior.")
+    found = compare(run, priors, refit)
+    if not (trusted := found.priors["trusted"]).all():
+        remedy = "Fit with each, and run longer" if refit else "Pass refit=True, or fit with each"
+        warn(
+            f"The run does not cover {listing(trusted.index[~trusted], 11)}, so those columns "
+            f"may be far off. {remedy}."
+        )
+    return found
+
+
+def compare(
+    run: Run, priors: Iterable[ModelPrior] = tuple(STANDARD_PRIORS.values()), refit: bool = False
+) -> Sensitivity:
+    """Do the work of `sensitivity`, for callers that show for themselves what is not covered."""
     inclusion, rows = {}, {}
     for prior in map(check_model_prior, priors):
         checks = Checks(Posterior(run, prior))
@@ -89,12 +103,6 @@ def sensitivity(
         pd.Index(rows, name="prior"),
         ["best_model", "probability", "mcse", "trusted"],
     )
-    if not table["trusted"].all():
-        remedy = "Fit with each, and run longer" if refit else "Pass refit=True, or fit with each"
-        warn(
-            f"The run does not cover {listing(table.index[~table['trusted']], 11)}, so those "
-            f"columns may be far off. {remedy}."
-        )
     return Sensitivity(pd.DataFrame(inclusion, pd.Index(run.space.terms, name="term")), table)
 
 

@@ -7,13 +7,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_heredity.design.encoding import Encoding, Predictor, mean_and_sd
 from pymc_heredity.design.formula import Formula
 from pymc_heredity.design.full_model import build_space
 from pymc_heredity.design.reduction import Reduction
 from pymc_heredity.design.selection import Selection, is_constant
-from pymc_heredity.design.table import Table
+from pymc_heredity.design.table import Table, formula_and_table
 from pymc_heredity.errors import HeredityError, check_flag, listing, warn
 from pymc_heredity.priors.mixture import RSS_RATIO_FLOOR
 
@@ -31,7 +32,8 @@ class Design:
     formula : str
         Such as ``"y ~ ."`` or ``"log(y) ~ a*b + a^2"``.
     data : table
-        A pandas, Polars or Arrow table, or a dict of columns.
+        A pandas, Polars or Arrow table, or a dict of columns. Arrays ``X, y`` may stand in for
+        `formula` and `data`; the columns of ``X`` are then ``x1``, ``x2`` and so on.
     degree : int, optional
         If given, the full model is the complete surface of this order in the formula's
         variables. Otherwise it is the formula's terms with all their ancestors.
@@ -67,7 +69,7 @@ class Design:
 
     def __init__(
         self,
-        formula: str,
+        formula: str | ArrayLike,
         data: Any,
         *,
         degree: int | None = None,
@@ -79,9 +81,10 @@ class Design:
         offset: Any = None,
     ) -> None:
         standardize = check_flag("standardize", standardize)
+        formula, table = formula_and_table(formula, data)
         parsed = Formula(formula)
-        used = Selection(parsed, Table(data), weights, offset)
-        self.space, notices = build_space(used, degree, heredity, base, exclude)
+        used = Selection(parsed, table, weights, offset, base, exclude)
+        self.space, notices = build_space(used, degree, heredity)
         predictors = [Predictor.learn(v, x.values, x.levels) for v, x in used.predictors.items()]
 
         self._formula = formula

@@ -20,7 +20,8 @@ from pymc_heredity.space.labels import MAX_ORDER, Monomial
 
 MAX_DEPTH = 50
 _MAX_LENGTH = 100_000
-_MAX_PRODUCTS = 200_000
+_MAX_OPERATORS = 5000
+_MAX_PRODUCTS = 50_000
 
 
 class _Factor(NamedTuple):
@@ -74,14 +75,14 @@ class Formula:
 
 
 def _parse(text: str) -> Any:
-    if not isinstance(text, str):
-        raise HeredityError(f"formula must be text such as 'y ~ a + b', not {type(text).__name__}.")
     unquoted = re.sub(r"`[^`]*`", "", text)
     depths = accumulate((char in "([{") - (char in ")]}") for char in unquoted)
     if any(depth > MAX_DEPTH for depth in depths):
         raise HeredityError(f"The formula is nested deeper than the limit of {MAX_DEPTH}.")
     if len(text) > _MAX_LENGTH:
         raise HeredityError(f"The formula is longer than the limit of {_MAX_LENGTH:,} characters.")
+    if len(re.findall(r"[-+*/:^]", unquoted)) > _MAX_OPERATORS:
+        raise HeredityError(f"The formula has more than the limit of {_MAX_OPERATORS:,} operators.")
     if "|" in unquoted:
         raise HeredityError("Group-level terms such as (1 | group) are not supported.")
     try:
@@ -91,6 +92,8 @@ def _parse(text: str) -> Any:
             f"Cannot read the formula {text[:200]!r}: {str(error).splitlines()[0]} Put a name "
             "with spaces or symbols in backticks."
         ) from None
+    except AttributeError:  # How formulaic fails on "[a)".
+        raise HeredityError(f"The brackets of the formula {text[:200]!r} do not match.") from None
 
 
 def _symbol(node: Any) -> str | None:

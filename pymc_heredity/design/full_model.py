@@ -1,7 +1,5 @@
 """The model space that a formula describes, cut down to what the data can support."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from pymc_heredity.design.selection import Selection, Values
@@ -11,13 +9,7 @@ from pymc_heredity.space.labels import MAX_ORDER, Monomial, Vocabulary, powers
 from pymc_heredity.space.model_space import ModelSpace, SpaceSpec, check_degree
 
 
-def build_space(
-    used: Selection,
-    degree: int | None,
-    heredity: str,
-    base: Iterable[str],
-    exclude: Iterable[str],
-) -> tuple[ModelSpace, list[str]]:
+def build_space(used: Selection, degree: int | None, heredity: str) -> tuple[ModelSpace, list[str]]:
     """Give the space, and a notice for each of the formula's own terms that it lacks."""
     names = tuple(variable.name for variable in used.predictors)
     if not names:
@@ -34,10 +26,10 @@ def build_space(
             t for term in terms if (t := tuple(renumbered[i] for i in term if renumbered[i] >= 0))
         ]
 
-    kept = renumber(used.terms.kept)
-    removed = renumber(
-        [term for term in used.terms.removed if all(renumbered[i] >= 0 for i in term)]
-    )
+    def usable(terms: list[Monomial]) -> list[Monomial]:
+        return renumber([term for term in terms if all(renumbered[i] >= 0 for i in term)])
+
+    kept, removed = renumber(used.terms.kept), usable(used.terms.removed)
     _check_subtractions(kept, removed, vocabulary)
 
     caps = tuple(map(_highest_power, used.predictors.values()))
@@ -51,7 +43,7 @@ def build_space(
             f"Left out {listing(beyond)}: a factor has no powers, and a predictor with k distinct "
             "values has none above k - 1."
         )
-    excluded = [term for term in vocabulary.parse_all(exclude) if supported(term)]
+    excluded = [term for term in usable(used.exclude) if supported(term)]
     if degree is not None:
         degree = check_degree(degree)
         if above := [vocabulary.label(term) for term in kept if len(term) > degree]:
@@ -63,7 +55,7 @@ def build_space(
         caps=caps,
         degree=degree,
         terms=tuple(kept) if degree is None else (),
-        base=tuple(vocabulary.parse_all(base)),
+        base=tuple(renumber(used.base)),
         exclude=tuple(excluded),
     )
     return ModelSpace(spec), notices

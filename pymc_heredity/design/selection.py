@@ -1,6 +1,7 @@
 """Which predictors and rows of a table an analysis can use, with a notice for each left out."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.formula import Formula, Terms
 from pymc_heredity.design.table import Kind, Table
 from pymc_heredity.errors import HeredityError, listing
+from pymc_heredity.space.labels import Vocabulary
 
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|idx|index|key|no|nr|row|rownames|run|obs|serial)\.?|unnamed: \d+|#|)"
@@ -50,11 +52,21 @@ class Selection:
     ----------
     terms : Terms
         The formula's terms, which may mention variables that were then left out.
+    base, exclude : list of Monomial
+        The user's lists, in the same variables.
     predictors : dict
         The values of each usable variable, in the complete rows.
     """
 
-    def __init__(self, formula: Formula, table: Table, weights: Any, offset: Any) -> None:
+    def __init__(
+        self,
+        formula: Formula,
+        table: Table,
+        weights: Any,
+        offset: Any,
+        base: Iterable[str],
+        exclude: Iterable[str],
+    ) -> None:
         self.notices: list[str] = []
         self._table = table
         self._read: dict[Variable, Values] = {}
@@ -80,7 +92,17 @@ class Selection:
         named = set(formula.variables(with_subtracted=False))
         if formula.response in named:
             raise HeredityError(f"{formula.response.name} is both the response and a predictor.")
-        for position in sorted({i for term in self.terms.kept for i in term}):
+        vocabulary = Vocabulary([variable.name for variable in self.terms.variables])
+        self.base, self.exclude = vocabulary.parse_all(base), vocabulary.parse_all(exclude)
+        named |= {self.terms.variables[i] for term in self.base for i in term}
+        # An excluded predictor is never read, so its missing values cost no rows.
+        wanted = {i for term in self.terms.kept for i in term}
+        wanted -= {term[0] for term in self.exclude if len(term) == 1}
+        if lost := [term for term in self.base if not wanted.issuperset(term)]:
+            raise HeredityError(
+                f"The base term {vocabulary.label(lost[0])!r} is excluded, or not in the formula."
+            )
+        for position in sorted(wanted):
             variable = self.terms.variables[position]
             self._admit(variable, variable in named)
 

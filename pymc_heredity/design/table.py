@@ -109,11 +109,49 @@ class Table:
             raise HeredityError(f"{fault} in {rows}{rest}. Correct or remove those rows.")
 
 
+def formula_and_table(formula: Any, data: Any) -> tuple[str, Table]:
+    """Accept a formula with a table or with ``(X, y)``, or else ``X`` and ``y`` themselves."""
+    if not isinstance(formula, str):
+        if not hasattr(formula, "__len__") or isinstance(formula, bytes):
+            raise HeredityError(f"formula must be text such as 'y ~ a + b', not {formula!r}.")
+        if isinstance(data, str):
+            raise HeredityError("The formula comes first, and then the data.")
+        frame = _joined(formula, data)
+        return f"{frame.columns[-1]} ~ .", Table(frame)
+    return formula, Table(_joined(*data) if isinstance(data, tuple) and len(data) == 2 else data)
+
+
+def _joined(X: Any, y: Any) -> pd.DataFrame:
+    if (
+        isinstance(X, list | np.ndarray | pd.Series)
+        and np.ndim(X) == 1
+        and not np.asarray(X).dtype.names
+    ):
+        X = X.to_frame() if isinstance(X, pd.Series) else np.asarray(X)[:, None]
+    frame = _as_pandas(X)
+    if np.shape(y) not in [(len(frame),), (len(frame), 1)]:
+        raise HeredityError(
+            f"y must have one value for each of the {len(frame):,} rows of X; got shape "
+            f"{np.shape(y)}."
+        )
+    if isinstance(y, pd.Series | pd.DataFrame) and frame is X and not y.index.equals(X.index):
+        raise HeredityError("The index of y differs from that of X. Align them first.")
+    name = "y"
+    while name in frame:
+        name += "_"
+    values = y.array if isinstance(y, pd.Series) else np.ravel(y)
+    return frame.assign(**{name: values})
+
+
 def _as_pandas(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, Mapping):
         return _from_mapping(data)
+    if isinstance(data, list) and all(isinstance(row, Mapping) for row in data):
+        return pd.DataFrame(data)
+    if isinstance(data, list) and len({np.shape(row) for row in data}) == 1:
+        data = np.array(data, dtype=object)
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
     if isinstance(data, np.ndarray) and data.ndim == 2:

@@ -1,15 +1,15 @@
 """Each term's probability under several model priors."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from pymc_heredity.errors import HeredityWarning, check_count
+from pymc_heredity.errors import check_count
 from pymc_heredity.plots import canvas, cells
 from pymc_heredity.plots.text import Names, at_most
-from pymc_heredity.sensitivities import Sensitivity, sensitivity
+from pymc_heredity.results import store
+from pymc_heredity.sensitivities import Sensitivity, compare
 
 
 def plot_sensitivity(idata: Any, n: int = 20, *, ax: Axes | None = None) -> Axes:
@@ -31,12 +31,8 @@ def plot_sensitivity(idata: Any, n: int = 20, *, ax: Axes | None = None) -> Axes
     -------
     Axes
     """
-    n, found = check_count("n", n), idata
-    if not isinstance(found, Sensitivity):
-        with warnings.catch_warnings():
-            # The plot itself says which priors are not covered.
-            warnings.simplefilter("ignore", HeredityWarning)
-            found = sensitivity(idata)
+    n = check_count("n", n)
+    found = idata if isinstance(idata, Sensitivity) else compare(store.read(idata))
     values, trusted = found.inclusion.to_numpy(), found.priors["trusted"].to_numpy()
     if values.size == 0:
         return canvas.nothing_to_show(

@@ -31,7 +31,11 @@ def _split(label: str) -> list[str]:
 def quote(name: str) -> str:
     """Put a name in backticks if a label could not be read back without them."""
     plain = _split(f"{name}:x") == [name, "x"] and not _POWER.fullmatch(name)
-    return name if plain else f"`{name}`"
+    return name if plain and "`" not in name else _in_backticks(name)
+
+
+def _in_backticks(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
 
 
 def powers(monomial: Iterable[int]) -> list[tuple[int, int]]:
@@ -51,7 +55,7 @@ class Vocabulary:
         self.names = tuple(names)
         self._shown = [quote(name) for name in names]
         self._position = {name: i for i, name in enumerate(names)}
-        self._position |= {f"`{name}`": i for i, name in enumerate(names)}
+        self._position |= {_in_backticks(name): i for i, name in enumerate(names)}
 
     def label(self, monomial: Iterable[int]) -> str:
         """Write a monomial's label."""

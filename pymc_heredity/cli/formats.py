@@ -1,0 +1,84 @@
+"""What the commands write for other programs: JSON and CSV."""
+
+import json
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from pymc_heredity._version import __version__
+from pymc_heredity.errors import warn
+from pymc_heredity.results import store
+from pymc_heredity.results.diagnostics import diagnose
+from pymc_heredity.results.summaries import summary
+
+_N_MODELS = 10
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
+_NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+# Some spreadsheets split at semicolons or tabs, which would start a new cell.
+_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
+
+
+def as_json(idata: Any, notices: Sequence[str]) -> str:
+    """Write a fit's findings as one object of strict JSON."""
+    found, diagnosis, run = summary(idata, _N_MODELS), diagnose(idata), store.read(idata)
+    design = run.collapsed().design
+    content = {
+        "formula": design._formula,
+        "rows": len(design.y),
+        "inclusion": found.terms["probability"].to_dict(),
+        "mcse": found.terms["mcse"].to_dict(),
+        "predictors": found.predictors["probability"].to_dict(),
+        "base": run.space.base,
+        "top_models": found.models.to_dict("records"),
+        "notices": notices,
+        "trusted": diagnosis.trusted,
+        "verdict": diagnosis.verdict,
+        "method": run.settings["method"],
+        "random_seed": run.settings["random_seed"],
+        "version": __version__,
+    }
+    return json.dumps(_finite(content), indent=2, allow_nan=False) + "\n"
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_csv(data: pd.DataFrame, predictions: pd.DataFrame) -> str:
+    """Write the rows with their predictions, whose columns always have the same names."""
+    names = [str(name) for name in data.columns]
+    for i, name in enumerate(names):
+        if name in predictions.columns:
+            while names[i] in (*predictions.columns, *names[:i], *names[i + 1 :]):
+                names[i] = f"input_{names[i]}"
+            warn(f"The input's column {name} is written as {names[i]}.")
+    columns = [
+        [_text(name), *_cells(column)]
+        for name, (_, column) in zip(
+            [*names, *predictions.columns], [*data.items(), *predictions.items()], strict=True
+        )
+    ]
+    return "".join(",".join(row) + "\n" for row in zip(*columns, strict=True))
+
+
+def _cells(column: pd.Series) -> list[str]:
+    def cell(value: object) -> str:
+        # A gap turns whole numbers into floats, which should not show.
+        return _text(repr(value).removesuffix(".0") if type(value) is float else str(value))
+
+    pairs = zip(column.tolist(), column.isna(), strict=True)
+    return ["" if missing else cell(value) for value, missing in pairs]
+
+
+def _text(text: str) -> str:
+    """Write a cell that a spreadsheet will not take for a formula."""
+    if _FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text):
+        text = f"'{text}"
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

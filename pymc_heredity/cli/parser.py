@@ -1,0 +1,128 @@
+"""The commands and their flags. A released flag never changes."""
+
+import argparse
+from typing import Any, NoReturn
+
+from pymc_heredity._version import __version__
+
+PROGRAM = "pymc-heredity"
+
+_FIT_EXAMPLE = f'example: {PROGRAM} fit ozone.csv "ozone ~ ." --degree 2 --report ozone.html'
+
+
+class UsageError(Exception):
+    """A command line that cannot be understood."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation would break when a flag is added. A flag that is not given is absent, so
+        # that the defaults stay those of the functions.
+        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See '{self.prog} --help'.")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Describe the command line."""
+    parser = _Parser(
+        prog=PROGRAM,
+        description="Find which main effects, powers and interactions matter in a regression.",
+        epilog=_FIT_EXAMPLE,
+    )
+    parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, job: str, arguments: str, **options: Any) -> argparse.ArgumentParser:
+        usage, description = f"%(prog)s {arguments}", f"{job[0].upper()}{job[1:]}."
+        return commands.add_parser(name, help=job, description=description, usage=usage, **options)
+
+    command("demo", "analyse the ozone data", "")
+    _fit(command("fit", "analyse a table", "FILE FORMULA [options]", epilog=_FIT_EXAMPLE))
+    _predict(command("predict", "predict new rows from a saved result", "RESULT FILE [options]"))
+    report = command("report", "write a saved result up in HTML", "RESULT [--out FILE]")
+    report.add_argument("result", metavar="RESULT", help="a result saved by fit --out")
+    report.add_argument("--out", metavar="FILE", help="write here, and not to stdout")
+    return parser
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a CSV, TSV, xlsx or Parquet file")
+    parser.add_argument("formula", metavar="FORMULA", help='such as "y ~ ." or "log(y) ~ a*b"')
+
+    add = parser.add_argument_group("output").add_argument
+    add("--out", metavar="FILE", help="save the result as NetCDF, for predict and report")
+    add("--report", metavar="FILE", help="write an HTML report")
+    add("--json", action="store_true", help="print one JSON object in place of the summary")
+
+    add = parser.add_argument_group("model").add_argument
+    add("--degree", type=int, metavar="N", help="try all powers and interactions up to this order")
+    add("--heredity", metavar="RULE", help="strong (the default) or weak")
+    add("--base", action="append", metavar="TERMS", help="keep in every model, as in a,b,a:b")
+    add("--exclude", action="append", metavar="TERMS", help="leave out, with their descendants")
+    add(
+        "--no-standardize",
+        dest="standardize",
+        action="store_false",
+        help="form products of the raw predictors",
+    )
+    add("--prior", help="on models: HUP, HIP, HOP, HLP, HTP or EPP; by default 'HOP(1,ch)'")
+    add(
+        "--coef-prior",
+        metavar="PRIOR",
+        help="Intrinsic (the default), GPrior, ZellnerSiow, HyperG, HyperGN or Robust",
+    )
+    add("--family", metavar="NAME", help="the response's distribution; by default gaussian")
+    add("--link", metavar="NAME", help="by default the family's own")
+    add("--weights", metavar="COLUMN", help="precision weights")
+    add("--offset", metavar="COLUMN", help="a known part of the mean")
+
+    add = parser.add_argument_group("search").add_argument
+    add("--method", metavar="NAME", help="auto (the default), exact or mcmc")
+    add("--draws", type=int, metavar="N", help="draws to keep from each chain")
+    add("--tune", type=int, metavar="N", help="draws to discard before them")
+    add("--chains", type=int, metavar="N", help="independent chains")
+    add("--thin", type=_number_or_word, metavar="N", help="jumps per draw, or auto (the default)")
+    add("--cores", type=int, metavar="N", help="threads; the result does not depend on it")
+    add("--random-seed", "--seed", type=int, metavar="N", help="by default picked and recorded")
+    _reading(parser)
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("result", metavar="RESULT", help="a result saved by fit --out")
+    add("file", metavar="FILE", help="the new rows, with the predictors' columns")
+    add("--out", metavar="FILE", help="write the CSV here, and not to stdout")
+    add(
+        "--using",
+        type=_number_or_word,
+        metavar="MODELS",
+        help="average (the default), best, median, a number of top models, or terms as in a,b,a:b",
+    )
+    add("--prob", type=float, metavar="P", help="the interval's probability; by default 0.95")
+    add("--interval", metavar="KIND", help="prediction (the default), mean or none")
+    add("--weights", metavar="COLUMN", help="by default the column that the fit used")
+    add("--offset", metavar="COLUMN", help="by default the column that the fit used")
+    _reading(parser)
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading FILE", "Each is detected unless given.").add_argument
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--encoding", metavar="NAME", help="such as utf-8 or cp1252")
+    add("--sep", type=_separator, metavar="CHAR", help="the separator, such as ';' or tab")
+    add("--decimal", metavar="CHAR", help="the decimal mark, '.' or ','")
+    add("--header", type=int, metavar="ROW", help="the row with the columns' names, from 1")
+
+
+def _number_or_word(text: str) -> int | str:
+    try:
+        return int(text)
+    except ValueError:
+        return text
+
+
+def _separator(text: str) -> str:
+    # A tab is hard to type in a shell.
+    return "\t" if text in ("tab", r"\t") else text

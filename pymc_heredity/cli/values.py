@@ -1,0 +1,84 @@
+"""Reading priors and lists of terms from text, without running any of it."""
+
+import ast
+import inspect
+import warnings
+from collections.abc import Iterable
+from dataclasses import fields
+from typing import Any
+
+from pymc_heredity.errors import HeredityError, suggestion
+from pymc_heredity.results import store
+
+_MAX_LENGTH = 2000
+_WORDS = {"true": True, "false": False, "none": None}
+
+
+def read_terms(texts: Iterable[str]) -> list[str]:
+    """Cut at each comma that is outside backticks and parentheses."""
+    terms = []
+    for text in texts:
+        terms.append("")
+        depth, quoted = 0, False
+        for char in text:
+            quoted ^= char == "`"
+            if not quoted:
+                depth += (char == "(") - (char == ")")
+            if char == "," and not quoted and depth == 0:
+                terms.append("")
+            else:
+                terms[-1] += char
+    return [term.strip() for term in terms if term.strip()]
+
+
+def read_prior(flag: str, text: str, kind: type) -> Any:
+    """Read a prior as Python spells it, or as a summary prints it: ``HOP``, ``HOP(1,ch)``."""
+    known = {name: prior for name, prior in store._PRIORS.items() if issubclass(prior, kind)}
+    name = text.strip().removeprefix("ph.").partition("(")[0].strip()
+    prior = next((p for key, p in known.items() if key.casefold() == name.casefold()), None)
+    if prior is None:
+        raise HeredityError(f"{flag} has no prior {name[:40]!r}. {suggestion(name, list(known))}")
+    try:
+        positional, named = _arguments("(".join(["prior", *text.split("(", 1)[1:]]).strip())
+        inspect.signature(prior).bind(*positional, **named)
+    except (SyntaxError, TypeError, ValueError, RecursionError, MemoryError):
+        defaults = ", ".join(f"{field.name}={field.default}" for field in fields(prior))
+        raise HeredityError(
+            f"Cannot read {flag} {text[:80]!r}. Write it like '{prior.__name__}({defaults})'."
+        ) from None
+    try:
+        return prior(*positional, **named)
+    except HeredityError as error:
+        raise HeredityError(f"{flag} {text[:80]!r}: {error}") from None
+
+
+def _arguments(call: str) -> tuple[list[Any], dict[str, Any]]:
+    if len(call) > _MAX_LENGTH:
+        raise ValueError
+    with warnings.catch_warnings(action="ignore"):
+        tree = ast.parse(call, mode="eval").body
+    match tree:
+        case ast.Name():
+            return [], {}
+        case ast.Call(ast.Name(), arguments, keywords):
+            positional = [_value(node) for node in arguments]
+            named = {str(keyword.arg): _value(keyword.value) for keyword in keywords}
+            if positional[-1:] == ["parent_penalty"]:
+                named[positional.pop()] = True
+            return positional, named
+    raise ValueError
+
+
+def _value(node: ast.expr | None) -> Any:
+    match node:
+        case ast.Constant(value):
+            return value
+        case ast.Name(word):
+            return _WORDS.get(word.lower(), word)
+        case ast.UnaryOp(ast.USub(), ast.Constant(int(number) | float(number))):
+            return -number
+        case ast.Tuple(items):
+            return tuple(map(_value, items))
+        case ast.Dict(keys, values):
+            return dict(zip(map(_value, keys), map(_value, values), strict=True))
+    raise ValueError

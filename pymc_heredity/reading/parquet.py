@@ -1,0 +1,33 @@
+"""Read a Parquet file, whose columns already have names and types."""
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pymc_heredity.errors import HeredityError
+from pymc_heredity.reading.grid import tidy
+from pymc_heredity.reading.layout import refuse_repeats, tidy_name
+
+
+def read_parquet(raw: bytes) -> pd.DataFrame:
+    """Read the columns as stored, with an index that pandas saved by name among them."""
+    try:
+        table = pq.ParquetFile(pa.BufferReader(raw)).read()
+        frame = table.to_pandas(ignore_metadata=True, date_as_object=False)
+    except (pa.ArrowException, OSError, ValueError) as error:
+        raise HeredityError(f"It is a damaged Parquet file ({error}). Export it again.") from error
+    names = [tidy_name(name) for name in table.column_names]
+    refuse_repeats(names, "The file")
+    if len(frame) == 0:
+        raise HeredityError("It has no rows of data.")
+    frame.columns = names
+    for name, kind in zip(names, table.schema.types, strict=True):
+        if name.startswith("__index_level_"):
+            del frame[name]
+        elif pa.types.is_decimal(kind):
+            frame[name] = frame[name].map(float, na_action="ignore").astype(float)
+        elif pa.types.is_string(kind) or pa.types.is_large_string(kind):
+            spelling = {text: tidy(text).strip() or None for text in frame[name].dropna().unique()}
+            frame[name] = frame[name].map(spelling)
+    frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
+    return frame

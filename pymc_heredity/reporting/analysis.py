@@ -1,0 +1,87 @@
+"""All that a report says about a result, computed once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from pymc_heredity.priors.mixture import RSS_RATIO_FLOOR
+from pymc_heredity.results import store
+from pymc_heredity.results.coefficients import coefficients
+from pymc_heredity.results.diagnostics import Diagnosis, diagnose
+from pymc_heredity.results.estimators import Posterior
+from pymc_heredity.results.least_squares import LeastSquares
+from pymc_heredity.results.run import Run
+from pymc_heredity.results.summaries import Summary, summarise
+from pymc_heredity.sensitivities import Sensitivity, compare
+
+N_MODELS = 10
+FDR = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """A result and its answers. `coefficients` are the best model's, if there is a regression."""
+
+    idata: Any
+    run: Run
+    summary: Summary
+    diagnosis: Diagnosis
+    sensitivity: Sensitivity | None
+    coefficients: pd.DataFrame | None
+    notices: tuple[str, ...]
+    is_perfect: bool
+
+    @classmethod
+    def of(cls, idata: Any, notices: Sequence[str] = ()) -> "Analysis":
+        """Question a result. `notices` come before those that it holds."""
+        run = store.read(idata)
+        posterior = Posterior(run)
+        summary = summarise(posterior, N_MODELS, FDR)
+        return cls(
+            idata,
+            run,
+            summary,
+            diagnose(idata),
+            compare(run) if run.space.terms else None,
+            None if run.regression is None else coefficients(idata, using="best"),
+            (*notices, *summary.notices),
+            _fits_perfectly(posterior),
+        )
+
+    @property
+    def predictors(self) -> pd.Series:
+        """The probability of each predictor that is in question, largest first."""
+        space = self.run.space
+        in_question = sorted(set(space._rows.ravel()) - set(space._base_rows.ravel()) - {-1})
+        return _descending(self.summary.predictors["probability"].iloc[in_question])
+
+    @property
+    def has_products(self) -> bool:
+        """Whether a power or an interaction is selectable. If not, terms are just predictors."""
+        return bool(self.run.space._graph.order.max(initial=0) > 1)
+
+    @property
+    def terms(self) -> pd.Series:
+        """The probability of each selectable term, largest first."""
+        return _descending(self.summary.terms["probability"])
+
+
+def is_cut_short(run: Run) -> bool:
+    """Tell whether a run holds fewer draws than were asked for."""
+    shape = run.gamma.shape[:2]
+    return shape != (run.settings.get("chains", shape[0]), run.settings.get("draws", shape[1]))
+
+
+def _descending(probability: pd.Series) -> pd.Series:
+    return probability.sort_values(ascending=False, kind="stable")
+
+
+def _fits_perfectly(posterior: Posterior) -> bool:
+    """Repeat the check that `fit` warns of, because a result does not keep that warning."""
+    run = posterior.run
+    if run.regression is None or run.settings.get("family", "gaussian") != "gaussian":
+        return False
+    [best] = LeastSquares(run.regression).fits(posterior.models().best(1).gamma.toarray())
+    return bool(best.rss_ratio[0] <= RSS_RATIO_FLOOR)

@@ -1,0 +1,108 @@
+"""How to get a result again: the call to `fit`, rebuilt from what the result holds."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from pymc_heredity.fitting import fit
+from pymc_heredity.reporting.analysis import Analysis, is_cut_short
+from pymc_heredity.reporting.markup import Html, tag
+from pymc_heredity.results import store
+from pymc_heredity.results.container import get_group
+from pymc_heredity.results.run import Run
+
+_ONLY_FOR_SAMPLING = ("tune", "thin", "jumps", "posterior_weight")
+
+
+class Source(NamedTuple):
+    """The file that a fit read, the options of `read_table`, and what it had to say."""
+
+    name: str
+    options: Mapping[str, Any]
+    notices: Sequence[str]
+
+
+class _Code(str):
+    """An expression to be written as it is."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def reproduction(analysis: Analysis, source: Source | None) -> list[Html]:
+    """Give the call, and say what it needs and what it cannot repeat."""
+    run, group = analysis.run, get_group(analysis.idata, store.GROUP)
+    assert group is not None
+    made = f"This result was made with pymc_heredity {group.attrs.get('package_version', '')}"
+    if run.regression is None or run.settings.get("method") == "pymc":
+        text = (
+            f"{made}, from a PyMC model of your own, which it does not hold. To reproduce it, run "
+            "that model's script again with the same random_seed in pm.sample."
+        )
+        return [tag("p", text)]
+    needs = "" if source else " Here data is the table that was fitted."
+    code = tag("pre", tag("code", snippet(run, source)), id="call")
+    return [tag("p", f"{made}.{needs}"), code, *(tag("p", text) for text in _caveats(run))]
+
+
+def snippet(run: Run, source: Source | None) -> str:
+    """Write Python that fits again. Every value goes through ``repr``, so names stay text."""
+    lines = ["import pymc_heredity as ph", ""]
+    if source is not None:
+        options = "".join(f", {key}={value!r}" for key, value in source.options.items())
+        lines.append(f"data = ph.read_table({source.name!r}{options})")
+    arguments = [repr(run.collapsed().design._formula), "data"]
+    arguments += [f"{key}={value!r}" for key, value in _arguments(run).items()]
+    return "\n".join([*lines, "idata = ph.fit(", *(f"    {text}," for text in arguments), ")"])
+
+
+def _arguments(run: Run) -> dict[str, Any]:
+    """Give defaults too, so that the call does not depend on a later version's."""
+    (design, coef_prior), space = run.collapsed(), run.space
+    arguments = {
+        "degree": space._spec.degree,
+        "heredity": space.heredity,
+        "base": list(space.base) or None,
+        "exclude": list(map(space._vocabulary.label, space._spec.exclude)) or None,
+        "standardize": design._encoding.standardize,
+        "prior": _Code(f"ph.{run.prior!r}"),
+        "coef_prior": _Code(f"ph.{coef_prior!r}"),
+        "weights": design._weights_column,
+        "offset": design._offset_column,
+    }
+    arguments |= {role: _Code(role) for role in _given_as_arrays(run)}
+    unused = _ONLY_FOR_SAMPLING if run.exact is not None else ()
+    for key in inspect.signature(fit).parameters:
+        if key in run.settings and key not in unused:
+            arguments[key] = run.settings[key]
+    return {key: value for key, value in arguments.items() if value is not None}
+
+
+def _given_as_arrays(run: Run) -> list[str]:
+    design = run.collapsed().design
+    vectors = {
+        "weights": (design._weights, design._weights_column),
+        "offset": (design._offset, design._offset_column),
+    }
+    return [role for role, (x, column) in vectors.items() if x is not None and column is None]
+
+
+def _caveats(run: Run) -> list[str]:
+    caveats = [
+        f"The argument {role} was an array, not a column's name: define {role} as that array first."
+        for role in _given_as_arrays(run)
+    ]
+    if run.settings.get("random_seed") is None:
+        outcome = (
+            "the probabilities are exact and will repeat, but the draws will not"
+            if run.exact is not None
+            else "a new run will agree only to within its Monte Carlo error"
+        )
+        caveats.append(f"No seed was set, or it was not a whole number: {outcome}.")
+    if is_cut_short(run):
+        chains, draws = run.gamma.shape[:2]
+        caveats.append(
+            f"This result holds only {chains} x {draws:,} of the draws, so the call will not give "
+            "quite the same numbers."
+        )
+    return caveats
