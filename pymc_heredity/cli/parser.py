@@ -1,6 +1,7 @@
 """The commands and their flags. A released flag never changes."""
 
 import argparse
+import os
 from typing import Any, NoReturn
 
 from pymc_heredity._version import __version__
@@ -8,6 +9,9 @@ from pymc_heredity._version import __version__
 PROGRAM = "pymc-heredity"
 
 _FIT_EXAMPLE = f'example: {PROGRAM} fit ozone.csv "ozone ~ ." --degree 2 --report ozone.html'
+# A shell leaves the ~ of --out=~/result.nc as it is.
+_FILE: dict[str, Any] = {"metavar": "FILE", "type": os.path.expanduser}
+_RESULT = _FILE | {"metavar": "RESULT"}
 
 
 class UsageError(Exception):
@@ -42,18 +46,18 @@ def build_parser() -> argparse.ArgumentParser:
     _fit(command("fit", "analyse a table", "FILE FORMULA [options]", epilog=_FIT_EXAMPLE))
     _predict(command("predict", "predict new rows from a saved result", "RESULT FILE [options]"))
     report = command("report", "write a saved result up in HTML", "RESULT [--out FILE]")
-    report.add_argument("result", metavar="RESULT", help="a result saved by fit --out")
-    report.add_argument("--out", metavar="FILE", help="write here, and not to stdout")
+    report.add_argument("result", **_RESULT, help="a result saved by fit --out")
+    report.add_argument("--out", **_FILE, help="write here, and not to stdout")
     return parser
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a CSV, TSV, xlsx or Parquet file")
+    parser.add_argument("file", **_FILE, help="a CSV, TSV, xlsx or Parquet file")
     parser.add_argument("formula", metavar="FORMULA", help='such as "y ~ ." or "log(y) ~ a*b"')
 
     add = parser.add_argument_group("output").add_argument
-    add("--out", metavar="FILE", help="save the result as NetCDF, for predict and report")
-    add("--report", metavar="FILE", help="write an HTML report")
+    add("--out", **_FILE, help="save the result as NetCDF, for predict and report")
+    add("--report", **_FILE, help="write an HTML report")
     add("--json", action="store_true", help="print one JSON object in place of the summary")
 
     add = parser.add_argument_group("model").add_argument
@@ -91,9 +95,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
 def _predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("result", metavar="RESULT", help="a result saved by fit --out")
-    add("file", metavar="FILE", help="the new rows, with the predictors' columns")
-    add("--out", metavar="FILE", help="write the CSV here, and not to stdout")
+    add("result", **_RESULT, help="a result saved by fit --out")
+    add("file", **_FILE, help="the new rows, with the predictors' columns")
+    add("--out", **_FILE, help="write the CSV here, and not to stdout")
     add(
         "--using",
         type=_number_or_word,
@@ -109,9 +113,9 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 
 def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading FILE", "Each is detected unless given.").add_argument
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--sheet", metavar="NAME", help="a workbook's sheet, by name or by position from 1")
     add("--encoding", metavar="NAME", help="such as utf-8 or cp1252")
-    add("--sep", type=_separator, metavar="CHAR", help="the separator, such as ';' or tab")
+    add("--sep", metavar="CHAR", help="the separator, such as ';' or tab")
     add("--decimal", metavar="CHAR", help="the decimal mark, '.' or ','")
     add("--header", type=int, metavar="ROW", help="the row with the columns' names, from 1")
 
@@ -121,8 +125,3 @@ def _number_or_word(text: str) -> int | str:
         return int(text)
     except ValueError:
         return text
-
-
-def _separator(text: str) -> str:
-    # A tab is hard to type in a shell.
-    return "\t" if text in ("tab", r"\t") else text

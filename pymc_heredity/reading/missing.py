@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-_ERROR = r"#[A-ZÀ-ÞА-Я¡¿/0]+[!?]|#N/[AD]|#NV|Err:5\d\d"  # noqa: RUF001
+_ERROR = r"#[A-ZÀ-ÞА-Я¡¿/0]+[!?]|#N/[AD]|#NV|Err:5\d\d"
 # Among numbers, dates or booleans, any of these can only stand for a missing value.
 MARKER = (
     r"(?i:n/?a|n\.a\.?|[+-]?nan|nat|<na>|null|\(null\)|none|nil|missing|\\n)"

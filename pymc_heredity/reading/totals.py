@@ -63,7 +63,7 @@ def _is_summary(row: pd.Series, above: pd.DataFrame) -> bool:
             values = _numbers(above[column])
             # A saved total is rounded as it was shown.
             decimals = len(np.format_float_positional(float(cell), trim="-").partition(".")[2])
-            slack = max(0.51 * 10.0**-decimals, 1e-9 * abs(cell))
+            slack = max(0.51 * 10.0**-decimals, 1e-9 * abs(float(cell)))
             target = values.sum() if is_total else _statistic(row[name].lower(), values)
             agree.append(abs(target - cell) <= slack)
     # A small table could hold a level called Min or Mean that agrees in one column by chance.

@@ -67,8 +67,9 @@ def _verdicts(probability: pd.Series, noun: str) -> list[str]:
         if len(group)
     ] or [f"No {noun} is clearly supported by these data."]
     if len(unlikely) > 4:
+        share = "any" if len(unlikely) == len(probability) else f"{len(unlikely):,}"
         sentences.append(
-            f"There is little support for {len(unlikely):,} of the {len(probability):,} {noun}s; "
+            f"There is little support for {share} of the {len(probability):,} {noun}s; "
             f"the highest of their probabilities is {percent(unlikely.max())}."
         )
     elif len(unlikely):

@@ -46,6 +46,7 @@ def report(idata: Any, path: str | os.PathLike[str] | None = None) -> str:
         return render(idata)
     if not isinstance(path, str | os.PathLike):
         raise HeredityError(f"path must be a file's name, not {type(path).__name__}.")
+    path = os.path.expanduser(path)
     check_writable(path)
     write_text(path, text := render(idata))
     return text
@@ -93,4 +94,4 @@ def _notices(analysis: Analysis) -> list[Html]:
         return [tag("ul", *(tag("li", notice) for notice in analysis.notices))]
     if analysis.run.regression is None:
         return []
-    return [tag("p", "The fit dropped no rows and left out no columns.")]
+    return [tag("p", "None: the fit used every row that it was given.")]

@@ -4,12 +4,14 @@ import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from pymc_heredity.design.formula import Formula
 from pymc_heredity.fitting import fit
 from pymc_heredity.reporting.analysis import Analysis, is_cut_short
-from pymc_heredity.reporting.markup import Html, tag
+from pymc_heredity.reporting.markup import Html, filled, name, series, tag
 from pymc_heredity.results import store
 from pymc_heredity.results.container import get_group
 from pymc_heredity.results.run import Run
+from pymc_heredity.space.labels import quote
 
 _ONLY_FOR_SAMPLING = ("tune", "thin", "jumps", "posterior_weight")
 
@@ -62,8 +64,8 @@ def _arguments(run: Run) -> dict[str, Any]:
     arguments = {
         "degree": space._spec.degree,
         "heredity": space.heredity,
-        "base": list(space.base) or None,
-        "exclude": list(map(space._vocabulary.label, space._spec.exclude)) or None,
+        "base": list(space.base),
+        "exclude": _excluded(run),
         "standardize": design._encoding.standardize,
         "prior": _Code(f"ph.{run.prior!r}"),
         "coef_prior": _Code(f"ph.{coef_prior!r}"),
@@ -75,7 +77,27 @@ def _arguments(run: Run) -> dict[str, Any]:
     for key in inspect.signature(fit).parameters:
         if key in run.settings and key not in unused:
             arguments[key] = run.settings[key]
-    return {key: value for key, value in arguments.items() if value is not None}
+    return {key: value for key, value in arguments.items() if value not in (None, [])}
+
+
+def _excluded(run: Run) -> list[str]:
+    """List the excluded terms, and the predictors that the formula names but the space lacks."""
+    space, formula = run.space, Formula(run.collapsed().design._formula)
+    named = dict.fromkeys(variable.name for variable in formula.variables(with_subtracted=False))
+    absent = [quote(predictor) for predictor in named if predictor not in space.predictors]
+    return [*absent, *map(space._vocabulary.label, space._spec.exclude)]
+
+
+def _has_dot(run: Run) -> bool:
+    """Tell whether the formula asks the table for its columns."""
+    asked: list[bool] = []
+
+    def dot() -> list[Any]:
+        asked.append(True)
+        return []
+
+    Formula(run.collapsed().design._formula).terms(dot)
+    return bool(asked)
 
 
 def _given_as_arrays(run: Run) -> list[str]:
@@ -92,6 +114,10 @@ def _caveats(run: Run) -> list[str]:
         f"The argument {role} was an array, not a column's name: define {role} as that array first."
         for role in _given_as_arrays(run)
     ]
+    if "exclude" not in run.settings and _has_dot(run):
+        # A column that was excluded whole leaves no trace in the space.
+        text = "The predictors were {}. If the fit excluded another column, add it to exclude."
+        caveats.append(filled(text, series([*map(name, run.space.predictors)], 50)))
     if run.settings.get("random_seed") is None:
         outcome = (
             "the probabilities are exact and will repeat, but the draws will not"

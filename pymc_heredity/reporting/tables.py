@@ -104,7 +104,7 @@ def _coefficients(analysis: Analysis) -> list[Html]:
     table, summary = analysis.coefficients, analysis.summary
     if table is None:
         return []
-    titles = {"mean": "Mean", "sd": "SD", "lower": "2.5%", "upper": "97.5%"}
+    titles = {"mean": "Mean", "lower": "2.5%", "upper": "97.5%"}
     columns: dict[str, Sequence[str]] = {"Column": list(map(name, table.index))}
     columns |= {title: [f"{x:.4g}" for x in table[key]] for key, title in titles.items()}
     note = (
