@@ -12,7 +12,7 @@ from pymc_heredity.errors import HeredityError, listing
 from pymc_heredity.reading import missing
 from pymc_heredity.reading.dates import is_date, read_dates
 from pymc_heredity.reading.grid import Grid, matches
-from pymc_heredity.reading.numerals import Numerals
+from pymc_heredity.reading.numerals import OTHER, Numerals
 
 _BOOLEANS = {"true": True, "false": False}
 
@@ -37,7 +37,7 @@ def build_frame(
     data = {}
     for column in columns:
         mark = decimal or column.numerals.mark(votes, grid.sep)
-        data[column.name] = column.read(mark, in_use, notices)
+        data[column.name] = column.read(mark, decimal is not None, in_use, notices)
     return pd.DataFrame(data, index=index)
 
 
@@ -59,7 +59,7 @@ class _Column:
         signs = pc.index(self._texts, "+").as_py() >= 0
         self.is_numeric = n_numbers > self._counts[self._present].sum() / 2 and not signs
 
-    def read(self, mark: str | None, in_use: set[str], notices: list[str]) -> Any:
+    def read(self, mark: str | None, is_given: bool, in_use: set[str], notices: list[str]) -> Any:
         """Give numbers, booleans, dates or text, or else numbers and words side by side."""
         if mark is None and self.is_numeric:
             raise self._ambiguity()
@@ -67,6 +67,9 @@ class _Column:
         if self.is_numeric:
             for i in np.flatnonzero(matches(self._texts, "(?i)[+-]?inf(inity)?")):
                 values[i] = float(self._texts[i].as_py())
+        elif mark and not is_given and self.numerals.votes[OTHER[mark]]:
+            # Each level of a factor is read as it would be on its own.
+            values = np.where(np.isnan(values), self.numerals.values(OTHER[mark]), values)
         if self.numerals.remarks and not np.isnan(values).all():
             notices.append(f"In column {self.name!r}, {' and '.join(self.numerals.remarks)}.")
         is_word = self._present & np.isnan(values)

@@ -14,7 +14,7 @@ from pymc_heredity.reading.delimited import split
 from pymc_heredity.reading.grid import UNCALCULATED, Grid
 from pymc_heredity.reading.layout import find_table
 from pymc_heredity.reading.parquet import read_parquet
-from pymc_heredity.reading.totals import count_totals
+from pymc_heredity.reading.totals import count_totals, note_subtotals
 from pymc_heredity.reading.workbook import read_sheet
 
 _UNREADABLE = {
@@ -150,6 +150,7 @@ def _to_frame(
         # Their labels and blanks had a say in the columns' types.
         rows, about_cells = rows[:-n_totals], []
         frame = build_frame(grid, names, rows, decimal, about_cells)
+    note_subtotals(frame, notices)
     if grid.sep is None:
         _refuse_uncalculated(grid, names, rows)
     notices += about_cells

@@ -97,6 +97,8 @@ def _find_header(grid: Grid, rows: list[list[str]], notices: list[str]) -> int:
     sizes = [len(_filled(row)) for row in rows]
     # The longest row may be a ragged one.
     width = sorted(sizes)[-2 if len(rows) > 2 else 0]
+    # The blank above R's row names counts as a name.
+    sizes[0] += len(rows) > 1 and rows[0][0] == "" != rows[1][0] and all(rows[0][1:])
     top = next(i for i, size in enumerate(sizes) if size > width / 2)
     top = _past_details(grid, rows, top, width)
     # Names of groups leave gaps or repeat, above a row that names every column.

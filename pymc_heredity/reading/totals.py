@@ -9,7 +9,8 @@ from pymc_heredity.reading.grid import UNCALCULATED
 
 _TOTAL = r"(grand |sub-?)?totals?|sum|summe|gesamt|somme|suma|totale|totaal|итого|合計|合计"
 _STATISTIC = r"mean|average|avg|median|min|max|s\.?d|st\.?d(ev)?|count|mittelwert|moyenne|promedio"
-_LABEL = re.compile(rf"({_TOTAL}|{_STATISTIC})[.:]?", re.IGNORECASE)
+_LABEL = re.compile(rf"({_TOTAL}|{_STATISTIC}|.+ total)[.:]?", re.IGNORECASE)
+_SUM = re.compile(rf"({_TOTAL}|.+ total)[.:]?", re.IGNORECASE)
 _MOST = 10
 
 
@@ -25,12 +26,26 @@ def count_totals(frame: pd.DataFrame, notices: list[str]) -> int:
             return len(frame) - start
     name = _label(frame.iloc[-1])
     label = frame[name].iloc[-1]
-    if re.match(_TOTAL, label, re.IGNORECASE) and (frame[name] == label).sum() == 1:
+    if not label.lower().startswith(("min", "max")) and (frame[name] == label).sum() == 1:
         notices.append(
             f"Kept {frame.index.name} {frame.index[-1]} as data: it is labelled {label!r}, but "
-            "does not add up the rows above. Delete it if it is a total."
+            "its numbers do not follow from the rows above. Delete it if it is a summary."
         )
     return 0
+
+
+def note_subtotals(frame: pd.DataFrame, notices: list[str]) -> None:
+    """Point out a row within the table that adds up those before it."""
+    start = frame.iloc[:1000]
+    for name in (name for name, kind in start.dtypes.items() if kind.kind == "O"):
+        labels = [bool(_SUM.fullmatch(str(cell))) for cell in start[name].tolist()]
+        i = int(np.argmax(labels))
+        if i > 1 and _is_summary(start.iloc[i], start.iloc[:i]):
+            notices.append(
+                f"Kept {frame.index.name} {frame.index[i]} as data, but it looks like a subtotal "
+                f"({start[name].iloc[i]!r}). Delete such rows, or they count as observations."
+            )
+            return
 
 
 def _label(row: pd.Series) -> str | None:
@@ -56,7 +71,7 @@ def _is_summary(row: pd.Series, above: pd.DataFrame) -> bool:
         return True
     if any(isinstance(cell, str) and cell.startswith(UNCALCULATED) for cell in row):
         return True
-    is_total = re.match(_TOTAL, row[name], re.IGNORECASE)
+    is_total = _SUM.fullmatch(row[name])
     agree = []
     for column, cell in row.items():
         if isinstance(cell, int | float | np.number) and not np.isnan(cell):

@@ -75,3 +75,7 @@ def test_rows_that_only_resemble_those_are_kept(read):
 def test_row_names_are_left_out(read):
     frame = read('"","mpg"\n"Mazda",21\n"Fiat",32.4\n', "rows' names")
     assert values(frame) == {"mpg": [21, 32.4]}
+
+
+def test_a_subtotal_is_pointed_out(read):
+    assert len(read(HEADER + BODY + "a Total,15,15\n" + BODY, "line 7 as data, but")) == 11
