@@ -13,6 +13,7 @@ MARKER = (
 _STANDARD = {"NA", "N/A", "n/a", "NaN", "nan", "NaT", "<NA>", "NULL", "#N/A", "\\N"}
 # These make sense as levels: no treatment, sodium, a name.
 _WORDS = {"none", "None", "NONE", "nil", "Nil", "NIL", "Na", "Nan", "Nat", "NAT", "nat"}
+_CODE = re.compile("(?!YES|LOW|HIGH|MALE)[A-Z]{2,5}")
 
 
 def is_marker(text: str) -> bool:
@@ -37,6 +38,6 @@ def among_words(marker: str, levels: Collection[str], in_use: Collection[str]) -
     if marker in in_use or re.fullmatch(_ERROR, marker):
         return True, True
     # NA is North America beside EU, and may be so when alone, as in a row to predict for.
-    if marker == "NA" and all(re.fullmatch("[A-Z]{2,5}", level) for level in levels):
+    if marker == "NA" and all(_CODE.fullmatch(level) for level in levels):
         return False, True
     return marker in _STANDARD, True

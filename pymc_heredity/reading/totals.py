@@ -58,7 +58,8 @@ def _label(row: pd.Series) -> str | None:
 def _numbers(cells: pd.Series) -> pd.Series:
     if cells.dtype.kind in "bM":
         return pd.Series([], dtype=float)
-    return pd.to_numeric(cells, errors="coerce").dropna().astype(float)
+    values = pd.to_numeric(cells, errors="coerce").astype(float)
+    return values[np.isfinite(values)]
 
 
 def _is_summary(row: pd.Series, above: pd.DataFrame) -> bool:
@@ -74,7 +75,7 @@ def _is_summary(row: pd.Series, above: pd.DataFrame) -> bool:
     is_total = _SUM.fullmatch(row[name])
     agree = []
     for column, cell in row.items():
-        if isinstance(cell, int | float | np.number) and not np.isnan(cell):
+        if isinstance(cell, int | float | np.number) and np.isfinite(cell):
             values = _numbers(above[column])
             # A saved total is rounded as it was shown.
             decimals = len(np.format_float_positional(float(cell), trim="-").partition(".")[2])

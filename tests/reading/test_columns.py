@@ -51,6 +51,7 @@ def test_cells(read, cells, expected):
         (["1", "#DIV/0!"], [1, None], "'#DIV/0!' (1 of 2 cells"),
         (["NA", "EU", "APAC"], ["NA", "EU", "APAC"], "kept as a level"),
         (["NA"], ["NA"], "kept as a level"),
+        (["YES", "NO", "NA"], ["YES", "NO", None], "read as missing"),
         (["red", "?"], ["red", "?"], "kept as a level"),
         (["red", "NA"], ["red", None], "'NA' (1 of 2 cells, first in line 3) was read as missing"),
     ],
