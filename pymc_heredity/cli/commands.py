@@ -50,7 +50,7 @@ def fit(options: Options, notices: list[str]) -> int:
     seed = options.setdefault("random_seed", secrets.randbelow(10**9))
     idata = ph.fit(data=data, **options)
     if not is_seeded:
-        streams.say(f"To repeat this run, add --random-seed {seed}.")
+        streams.say(f"No seed was given, so this run used --random-seed {seed}.")
 
     # Files come first, so that a closed pipe does not lose the work.
     if out is not None:

@@ -11,7 +11,7 @@ PROGRAM = "pymc-heredity"
 _FIT_EXAMPLE = f'example: {PROGRAM} fit ozone.csv "ozone ~ ." --degree 2 --report ozone.html'
 # A shell leaves the ~ of --out=~/result.nc as it is.
 _FILE: dict[str, Any] = {"metavar": "FILE", "type": os.path.expanduser}
-_RESULT = _FILE | {"metavar": "RESULT"}
+_RESULT: dict[str, Any] = _FILE | {"metavar": "RESULT"}
 
 
 class UsageError(Exception):

@@ -4,40 +4,37 @@ import os
 import secrets
 import shutil
 import stat
-import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pymc_heredity.errors import HeredityError
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
-    """Raise now the error that `replacing` would raise after the work is done."""
+    """Raise now the error that `write_bytes` would raise after the work is done."""
     with _explained(path):
         if (target := _regular_target(path)) is not None:
             _new_sibling(target).unlink()
 
 
-@contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary file, which takes the place of `path` if the block succeeds."""
+def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
+    """Write to a temporary file, which takes the place of `path` once it is whole."""
     with _explained(path):
-        target = _regular_target(path)
-        if target is None:
+        if (target := _regular_target(path)) is None:
             # A device or a pipe must be written to, never replaced.
-            with tempfile.TemporaryDirectory() as folder:
-                yield (temporary := Path(folder, "output"))
-                with temporary.open("rb") as source, open(path, "wb") as stream:
-                    shutil.copyfileobj(source, stream)
+            Path(path).write_bytes(content)
             return
         temporary = _new_sibling(target)
         try:
-            if target.exists():
-                shutil.copymode(target, temporary)
-            yield temporary
-            with temporary.open("r+b") as written:
-                os.fsync(written.fileno())
+            with temporary.open("wb") as file:
+                if target.exists():
+                    # Some file systems have no permissions to copy.
+                    with suppress(OSError):
+                        shutil.copymode(target, temporary)
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
             temporary.replace(target)
         finally:
             temporary.unlink(missing_ok=True)
@@ -45,8 +42,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
     """Write UTF-8 atomically, with the line ends as they are."""
-    with replacing(path) as temporary:
-        temporary.write_bytes(text.encode("utf-8", "backslashreplace"))
+    write_bytes(path, text.encode("utf-8", "backslashreplace"))
 
 
 def _regular_target(path: str | os.PathLike[str]) -> Path | None:

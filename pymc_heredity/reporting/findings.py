@@ -95,7 +95,8 @@ def _terms(analysis: Analysis) -> list[str]:
 
 def _meanings(analysis: Analysis) -> list[Html]:
     """Explain the notation by the most probable interaction and the most probable power."""
-    space, meanings = analysis.run.space, {}
+    space = analysis.run.space
+    meanings: dict[str, Html] = {}
     monomials = dict(zip(space.terms, as_monomials(space._rows), strict=True))
     for term in analysis.terms.index[analysis.terms > UNLIKELY]:
         first, *others = (name(space.predictors[i]) for i, _ in powers(monomials[term]))

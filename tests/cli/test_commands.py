@@ -42,10 +42,16 @@ def test_every_flag_reaches_fit(run, data):
     found, best = strict_json(out), ph.top_models(expected).iloc[0]
     assert status == 0
     assert found["inclusion"] == pytest.approx(probabilities(expected).to_dict(), abs=1e-12)
-    assert found["top_models"][0] == pytest.approx(best.to_dict() | {"terms": list(best.terms)})
+    assert found["top_models"][0] == best.to_dict() | {"terms": list(best.terms)}
     assert (found["trusted"], found["verdict"]) == (True, ph.diagnose(expected).verdict)
     assert (found["rows"], found["base"], found["random_seed"]) == (40, ["a"], 7)
     assert store.settings_of(az.from_netcdf("out.nc")) == store.settings_of(expected)
+
+
+def test_a_result_with_no_terms_is_saved(run):
+    out = run("fit", "data.csv", "y ~ a", "--base", "a", "--out", "out.nc", "--json").out
+    assert strict_json(out)["inclusion"] == {}
+    assert run("predict", "out.nc", "data.csv").out.count("\n") == 41
 
 
 def test_notices_and_the_seed_are_recorded(run, data, folder):

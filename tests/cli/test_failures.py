@@ -1,5 +1,6 @@
 """Whatever goes wrong gives one message, and harms no file."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import time
 from pathlib import Path
 
+import h5py
 import pytest
 import xarray as xr
 
@@ -79,6 +81,18 @@ def test_foreign_and_damaged_results(refusal, folder, saved, idata):
         changed["heredity"].attrs.update(attrs)
         changed.to_netcdf("changed.nc")
         assert message in refusal("predict", "changed.nc", "data.csv")
+
+
+def test_damage_inside_a_file(run, refusal, folder):
+    assert run(*FIT, "--draws", "50", "--out", "own.nc").status == 0
+    whole = (folder / "own.nc").read_bytes()
+    with h5py.File("own.nc") as file:
+        numbers = file["heredity/triangle"].id.get_chunk_info(0).byte_offset
+        root = h5py.h5o.get_info(file["/"].id).addr
+    for start in (numbers + 10, root + 10):
+        (folder / "own.nc").write_bytes(whole[:start] + b"\xaa" * 4 + whole[start + 4 :])
+        assert "damaged" in refusal("predict", "own.nc", "data.csv")
+        gc.collect()
 
 
 @pytest.mark.parametrize("path", ["absent/r", ".", "", "new/", "data.csv/r", "n" * 300])

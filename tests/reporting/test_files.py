@@ -5,7 +5,7 @@ import stat
 import pytest
 
 import pymc_heredity as ph
-from pymc_heredity.reporting.files import check_writable, replacing, write_text
+from pymc_heredity.reporting.files import check_writable, write_text
 
 posix = pytest.mark.skipif(os.name != "posix", reason="links, modes and pipes")
 
@@ -14,15 +14,14 @@ posix = pytest.mark.skipif(os.name != "posix", reason="links, modes and pipes")
     ("failure", "raised"),
     [(OSError(errno.ENOSPC, "full"), ph.HeredityError), (KeyboardInterrupt(), KeyboardInterrupt)],
 )
-def test_a_failed_write_leaves_the_old_file(tmp_path, failure, raised):
-    def write_half():
-        with replacing(path) as temporary:
-            temporary.write_text("half")
-            raise failure
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch, failure, raised):
+    def fail(_):
+        raise failure
 
+    monkeypatch.setattr(os, "fsync", fail)
     (path := tmp_path / "old").write_text("whole")
     with pytest.raises(raised):
-        write_half()
+        write_text(path, "new")
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("old", "whole")]
 
 
