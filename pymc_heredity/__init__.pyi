@@ -2,7 +2,7 @@ from . import datasets as datasets
 from .design.design import Design as Design
 from .errors import HeredityError as HeredityError, HeredityWarning as HeredityWarning
 from .fitting import fit as fit
-from .model.collapsed import CollapsedNormal as CollapsedNormal
+from .model.collapsed import CollapsedNormal as CollapsedNormal, CollapsedProbit as CollapsedProbit
 from .model.completion import complete as complete
 from .model.heredity import Heredity as Heredity
 from .model.steps import (
@@ -36,11 +36,15 @@ from .results.tables import inclusion as inclusion, top_models as top_models
 from .space.model_space import ModelSpace as ModelSpace
 
 __version__: str
-from .estimators import HeredityRegressor as HeredityRegressor
+from .estimators import (
+    HeredityClassifier as HeredityClassifier,
+    HeredityRegressor as HeredityRegressor,
+)
 from .reporting.page import report as report
 from .results.coefficients import coefficients as coefficients
 from .results.diagnostics import diagnose as diagnose
 from .results.pointwise import (
+    add_latent as add_latent,
     add_log_likelihood as add_log_likelihood,
     add_posterior_predictive as add_posterior_predictive,
 )

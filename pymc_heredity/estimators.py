@@ -12,59 +12,32 @@ from pymc_heredity.fitting import fit
 from pymc_heredity.priors.coefficient import CoefficientPrior, Intrinsic
 from pymc_heredity.priors.model import HOP, ModelPrior
 from pymc_heredity.results import store
-from pymc_heredity.results.averaging import Average
+from pymc_heredity.results.averaging import average_of
 from pymc_heredity.results.estimators import Posterior
 from pymc_heredity.results.prediction import predictions
 from pymc_heredity.results.selection import Using
 from pymc_heredity.results.tables import inclusion_table
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets, type_of_target
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as _error:
     _ABSENT = str(_error)
 
-    # The name still imports, so that `from pymc_heredity import *` and help() work.
-    class RegressorMixin:  # type: ignore[no-redef]
+    # The names still import, so that `from pymc_heredity import *` and help() work.
+    class BaseEstimator:  # type: ignore[no-redef]
         """Stands in for scikit-learn, to say that it is needed."""
 
         def __new__(cls, *args: Any, **kwargs: Any) -> Any:
             """Refuse to make an estimator."""
             raise ImportError(f"{cls.__name__} needs the extra 'sklearn' ({_ABSENT}).")
 
-    BaseEstimator = object
+    ClassifierMixin = RegressorMixin = type("Mixin", (), {})
 
 
-class HeredityRegressor(RegressorMixin, BaseEstimator):
-    """Polynomial regression averaged over the models that obey heredity.
-
-    As elsewhere in scikit-learn, X is numeric and complete; for factors and missing values use
-    `fit`. Predictors take their names from a data frame's columns, or are ``x1``, ``x2``, ...
-
-    Parameters
-    ----------
-    degree : int
-        The order of the full polynomial surface.
-    heredity, base, exclude, standardize, method, draws, tune, chains, thin
-        As for `fit`.
-    prior, coef_prior : optional
-        By default ``HOP()`` and ``Intrinsic()``.
-    using : {"average", "best", "median"} or int
-        The models that predict; see `coefficients`.
-    n_jobs : int, optional
-        The threads for the chains: one by default, and -1 for all.
-    random_state : int or RandomState, optional
-
-    Attributes
-    ----------
-    idata_ : InferenceData or DataTree
-        The result of `fit`, for `summary`, the plots and the rest.
-    inclusion_ : DataFrame
-        The result of `inclusion`.
-    n_features_in_ : int
-    feature_names_in_ : ndarray
-        Only if X had names.
-    """
+class _Estimator(BaseEstimator):
+    """The arguments and the fit that both estimators share."""
 
     def __init__(
         self,
@@ -101,22 +74,7 @@ class HeredityRegressor(RegressorMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> "HeredityRegressor":
-        """Find the posterior over models.
-
-        There is no ``sample_weight``: scikit-learn's weights count rows, and ours are precisions.
-
-        Parameters
-        ----------
-        X : array of shape (n_samples, n_features)
-        y : array of shape (n_samples,)
-
-        Returns
-        -------
-        HeredityRegressor
-            This estimator.
-        """
-        X, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=3)
+    def _fit(self, X: np.ndarray, y: np.ndarray, family: str) -> None:
         table = self._table(X)
         if any("`" in name or not name.strip() for name in table):
             raise HeredityError("Feature names may not be blank or contain backticks.")
@@ -135,11 +93,71 @@ class HeredityRegressor(RegressorMixin, BaseEstimator):
             table.assign(**{response: y}),
             cores=None if every_cpu else jobs or 1,
             progressbar=False,
+            family=family,
             **options,
         )
         posterior = Posterior(store.read(self.idata_))
         self.inclusion_ = inclusion_table(posterior)
-        self._average = Average(posterior, using)
+        self._average = average_of(posterior, using)
+
+    def _mean(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        table = self._table(validate_data(self, X, dtype=float, reset=False))
+        return predictions(self._average, table, interval=None)["mean"].to_numpy(copy=True)
+
+    def _table(self, X: np.ndarray) -> pd.DataFrame:
+        default = [f"x{j + 1}" for j in range(X.shape[1])]
+        return pd.DataFrame(X, columns=list(getattr(self, "feature_names_in_", default)))
+
+
+class HeredityRegressor(RegressorMixin, _Estimator):
+    """Polynomial regression averaged over the models that obey heredity.
+
+    As elsewhere in scikit-learn, X is numeric and complete; for factors and missing values use
+    `fit`. Predictors take their names from a data frame's columns, or are ``x1``, ``x2``, ...
+
+    Parameters
+    ----------
+    degree : int
+        The order of the full polynomial surface.
+    heredity, base, exclude, standardize, method, draws, tune, chains, thin
+        As for `fit`.
+    prior, coef_prior : optional
+        By default ``HOP()`` and ``Intrinsic()``.
+    using : {"average", "best", "median"} or int
+        The models that predict; see `coefficients`.
+    n_jobs : int, optional
+        The threads for the chains: one by default, and -1 for all.
+    random_state : int or RandomState, optional
+
+    Attributes
+    ----------
+    idata_ : InferenceData or DataTree
+        The result of `fit`, for `summary`, the plots and the rest.
+    inclusion_ : DataFrame
+        The result of `inclusion`.
+    n_features_in_ : int
+    feature_names_in_ : ndarray
+        Only if X had names.
+    """
+
+    def fit(self, X: Any, y: Any) -> "HeredityRegressor":
+        """Find the posterior over models.
+
+        There is no ``sample_weight``: scikit-learn's weights count rows, and ours are precisions.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, n_features)
+        y : array of shape (n_samples,)
+
+        Returns
+        -------
+        HeredityRegressor
+            This estimator.
+        """
+        X, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=3)
+        self._fit(X, y, "gaussian")
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -153,10 +171,107 @@ class HeredityRegressor(RegressorMixin, BaseEstimator):
         -------
         ndarray of shape (n_samples,)
         """
-        check_is_fitted(self)
-        table = self._table(validate_data(self, X, dtype=float, reset=False))
-        return predictions(self._average, table, interval=None)["mean"].to_numpy(copy=True)
+        return self._mean(X)
 
-    def _table(self, X: np.ndarray) -> pd.DataFrame:
-        default = [f"x{j + 1}" for j in range(X.shape[1])]
-        return pd.DataFrame(X, columns=list(getattr(self, "feature_names_in_", default)))
+
+class HeredityClassifier(ClassifierMixin, _Estimator):
+    """Binary regression on a polynomial, averaged over the models that obey heredity.
+
+    Parameters
+    ----------
+    link : {"logit", "probit"}
+    degree, heredity, base, exclude, standardize, prior, coef_prior, using
+        As for `HeredityRegressor`.
+    method, draws, tune, chains, thin, n_jobs, random_state
+        Likewise.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The two classes. The second is the event.
+    idata_, inclusion_, n_features_in_, feature_names_in_
+        As for `HeredityRegressor`.
+    """
+
+    def __init__(
+        self,
+        degree: int = 2,
+        *,
+        link: str = "logit",
+        heredity: str = "strong",
+        base: Iterable[str] = (),
+        exclude: Iterable[str] = (),
+        standardize: bool = True,
+        prior: ModelPrior | None = None,
+        coef_prior: CoefficientPrior | None = None,
+        using: Using = "average",
+        method: str = "auto",
+        draws: int = 1000,
+        tune: int = 320,
+        chains: int = 4,
+        thin: int | str = "auto",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        shared = {
+            name: value
+            for name, value in locals().items()
+            if name not in ("self", "link", "__class__")
+        }
+        super().__init__(**shared)
+        self.link = link
+
+    def fit(self, X: Any, y: Any) -> "HeredityClassifier":
+        """Find the posterior over models.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, n_features)
+        y : array of shape (n_samples,)
+            Two classes.
+
+        Returns
+        -------
+        HeredityClassifier
+            This estimator.
+        """
+        X, y = validate_data(self, X, y, dtype=float, ensure_min_samples=3)
+        check_classification_targets(y)
+        if type_of_target(y) != "binary":
+            raise HeredityError("Only binary classification is supported.")
+        self.classes_, events = np.unique(y, return_inverse=True)
+        self._fit(X, events, "bernoulli")
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Give each class's posterior predictive probability.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+        """
+        event = self._mean(X)
+        return np.column_stack([1 - event, event])
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Give the more probable class.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        likelier = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likelier]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags

@@ -18,11 +18,11 @@ from pymc_heredity.errors import (
     check_seed,
     suggestion,
 )
+from pymc_heredity.families.choice import regression_of
 from pymc_heredity.priors.coefficient import CoefficientPrior, Intrinsic, check_coefficient_prior
 from pymc_heredity.priors.model import HOP, ModelPrior, check_model_prior
 from pymc_heredity.results.build import new_result
 from pymc_heredity.results.diagnostics import warn_if_untrusted
-from pymc_heredity.results.run import Regression
 from pymc_heredity.sampling import Schedule, Search, available_cpus
 from pymc_heredity.search.chain import Settings
 from pymc_heredity.search.jit import announcing_compilation
@@ -44,6 +44,7 @@ def fit(
     link: str | None = None,
     weights: Any = None,
     offset: Any = None,
+    trials: Any = None,
     method: str = "auto",
     draws: int = 1000,
     tune: int = 320,
@@ -65,14 +66,12 @@ def fit(
     data : table
         A pandas, Polars or Arrow table, or a dict of columns. Arrays ``X, y`` may stand in for
         `formula` and `data`; the columns of ``X`` are then ``x1``, ``x2`` and so on.
-    degree, heredity, base, exclude, standardize, weights, offset
-        The space of models and its columns; see `Design`.
+    degree, heredity, base, exclude, standardize, family, link, weights, offset, trials
+        The space of models, its columns and the response; see `Design`.
     prior : HUP, HIP, HOP, HLP, HTP or EPP
         The prior on models.
     coef_prior : Intrinsic, GPrior, ZellnerSiow, HyperG, HyperGN or Robust
         The prior on a model's coefficients.
-    family : {"gaussian"}
-    link : {None, "identity"}
     method : {"auto", "exact", "mcmc"}
         ``"exact"`` scores every model and makes independent draws. ``"auto"`` does that when it
         is cheap, and samples otherwise.
@@ -108,8 +107,6 @@ def fit(
     for name in unknown:
         known = list(inspect.signature(fit).parameters)[:-1]
         raise HeredityError(f"fit has no option {name!r}. {suggestion(name, known)}")
-    check_choice("family", family, ("gaussian",))
-    check_choice("link", link or "identity", ("identity",))
     check_choice("method", method, ("auto", "exact", "mcmc"))
     check_model_prior(prior)
     check_coefficient_prior(coef_prior)
@@ -121,7 +118,7 @@ def fit(
         available_cpus() if cores is None else check_count("cores", cores),
         check_flag("progressbar", progressbar),
     )
-    search_rng, coefficient_rng = check_seed(random_seed).spawn(2)
+    rng = check_seed(random_seed)
     design = Design(
         formula,
         data,
@@ -132,14 +129,16 @@ def fit(
         standardize=standardize,
         weights=weights,
         offset=offset,
+        family=family,
+        link=link,
+        trials=trials,
     )
 
-    search = Search(Regression(design, coef_prior), prior)
+    search = Search(regression_of(design, coef_prior), prior)
     if method == "auto":
         method = "exact" if search.is_cheap_to_enumerate() else "mcmc"
     record = {
         "method": method,
-        "collapsed": True,
         "draws": schedule.draws,
         "tune": schedule.tune,
         "chains": schedule.chains,
@@ -151,10 +150,10 @@ def fit(
     stats: dict[str, np.ndarray] = {}
     with announcing_compilation(schedule.progressbar):
         if method == "exact":
-            run = search.enumerate(schedule, search_rng)
+            run = search.enumerate(schedule, rng)
         else:
-            run, stats = search.sample(schedule, settings, search_rng)
-        idata = new_result(replace(run, settings=record), stats, coefficient_rng)
+            run, stats = search.sample(schedule, settings, rng)
+        idata = new_result(replace(run, settings=run.settings | record), stats)
         # After Ctrl-C, which has warned already, the user is waiting.
         if run.gamma.shape[:2] == (schedule.chains, schedule.draws):
             warn_if_untrusted(run)

@@ -7,28 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_heredity.errors import HeredityError, warn
+from pymc_heredity.errors import warn
+from pymc_heredity.families.regression import Regression
 from pymc_heredity.priors.model import ModelPrior, cells_of
 from pymc_heredity.progress import progress_bar
-from pymc_heredity.results.run import (
-    Exact,
-    ModelTable,
-    Regression,
-    Run,
-    as_rows,
-    parts_of,
-    pool_tables,
-)
+from pymc_heredity.results.run import Exact, ModelTable, Run, parts_of, pool_tables
 from pymc_heredity.search import thinning
 from pymc_heredity.search.chain import Chain, Draws, Settings
-from pymc_heredity.search.enumeration import enumerate_models, workspace_bytes
-from pymc_heredity.search.gaussian import Gaussian, columns_of, new_gaussian
-from pymc_heredity.search.scored import MAX_MODELS, Scored, find, keys_of, merge
+from pymc_heredity.search.enumeration import enumerate_models
+from pymc_heredity.search.scored import Scored, as_rows, find, keys_of, merge
 from pymc_heredity.space.graph import TermGraph
 
-_MAX_ENUMERATED = 10**10
-_MAX_WORKSPACE = 1 << 30
-_CHEAP_WORK = 1 << 30
 _LARGEST_START = 24
 
 
@@ -54,36 +43,21 @@ class Search:
         self._regression, self._prior = regression, prior
         self._space = regression.design.space
         self._cells = cells_of(prior, self._space)
-        self._columns = columns_of(regression.design._reduction)
-
-    def _scorer(self) -> Gaussian:
-        design, coef_prior = self._regression
-        return new_gaussian(design._reduction, self._columns, coef_prior)
 
     def is_cheap_to_enumerate(self) -> bool:
-        """Tell whether enumeration takes about a second at most, and keeps every model."""
-        census, (n_columns, length) = self._space._census, self._columns.vectors.shape
-        if census is None or census.count > MAX_MODELS or self._workspace > _MAX_WORKSPACE:
-            return False
-        widest = int(np.diff(self._columns.first).max(initial=0))
-        return census.count * widest * min(4 * widest, n_columns) * length <= _CHEAP_WORK
-
-    @property
-    def _workspace(self) -> int:
-        return workspace_bytes(len(self._cells.graph), self._columns)
+        """Tell whether enumeration takes a second or two at most, and keeps every model."""
+        count = self._space._count_if_known
+        return count is not None and self._regression.is_cheap_to_enumerate(count)
 
     def enumerate(self, schedule: Schedule, rng: np.random.Generator) -> Run:
         """Score every model, and make independent draws."""
-        census = self._space._census
-        if census is None or census.count > _MAX_ENUMERATED or self._workspace > _MAX_WORKSPACE:
-            raise HeredityError(
-                f'This space is too large for method="exact", whose limits are {_MAX_ENUMERATED:,} '
-                f'models and {_MAX_WORKSPACE >> 30} GB of columns. Use method="mcmc".'
+        count, shape = self._space._count_if_known, (schedule.chains, schedule.draws)
+        blocks = self._regression.every_model(self._cells, count)
+        with progress_bar("Enumerating", count or 0, schedule.progressbar) as report:
+            found = enumerate_models(
+                blocks, len(self._cells.graph), shape[0] * shape[1], rng, report
             )
-        scorer, shape = self._scorer(), (schedule.chains, schedule.draws)
-        with progress_bar("Enumerating", census.count, schedule.progressbar) as report:
-            found = enumerate_models(self._cells, scorer, shape[0] * shape[1], rng, report)
-        describer = Chain(self._cells, scorer, Settings.checked(None, 0.5, 1), rng)
+        describer = self._regression.new_chain(self._cells, Settings.checked(None, 0.5, 1), rng)
         draws = describer.run_from_each(found.draws, thin=0)
         best = found.best
         kept = find(best.key, keys_of(as_rows(found.draws))).reshape(shape) >= 0
@@ -91,25 +65,25 @@ class Search:
         is_complete = len(best.key) == found.n_possible
         table = ModelTable(best.models, best.score, finder, part, kept, is_complete)
         by_chain = Draws(*(field.reshape(*shape, *field.shape[1:]) for field in draws))
-        return self._run(by_chain, table, Exact(found.log_evidence, found.inclusion))
+        return self._run(by_chain, table, rng, Exact(found.log_evidence, found.inclusion))
 
     def sample(
         self, schedule: Schedule, settings: Settings, rng: np.random.Generator
     ) -> tuple[Run, dict[str, np.ndarray]]:
         """Run the chains, and give the run with its sampler statistics."""
-        reduction = self._regression.design._reduction
+        regression, reduction = self._regression, self._regression.design._reduction
+        has_table = regression.unknowns is None
         # Every start must have fewer parameters than there are rows.
         largest = min(_LARGEST_START, (reduction.n - reduction.p0) // 2)
         workers = []
         for i, stream in enumerate(rng.spawn(schedule.chains)):
-            chain = Chain(self._cells, self._scorer(), settings, stream, keep_scored=True)
+            chain = regression.new_chain(self._cells, settings, stream, keep_scored=has_table)
             size = round(largest * i / max(schedule.chains - 1, 1))
             chain.gamma[:] = _random_model(
-                self._cells.graph, np.diff(self._columns.first), size, stream
+                self._cells.graph, np.diff(reduction.first_column), size, stream
             )
-            workers.append(_Worker(chain, settings, schedule))
-        # Compile here, where Ctrl-C is heard.
-        workers[0].chain.compile()
+            tuner = thinning.Thinning(settings.thin, regression.budget)
+            workers.append(_Worker(chain, tuner, schedule, has_table))
         total = schedule.chains * (schedule.tune + schedule.draws)
         with progress_bar("Sampling", total, schedule.progressbar) as report:
             interrupted = _run_all(workers, schedule.cores, report)
@@ -120,46 +94,54 @@ class Search:
         by_chain = [worker.draws.head(n_draws) for worker in workers]
         draws = Draws(*map(np.stack, zip(*by_chain, strict=True)))
         tables = [table for worker in workers for table in worker.tables]
-        if interrupted and len(workers) == 1:
+        if interrupted and has_table and len(workers) == 1:
             # No independent part is left to confirm the draws.
             tables = [merge(tables)]
-        table = pool_tables(draws.gamma, tables, self._space._count_if_known)
-        return self._run(draws, table), draws.stats()
+        count = self._space._count_if_known
+        table = pool_tables(draws.gamma, tables, count) if has_table else None
+        return self._run(draws, table, rng), draws.stats()
 
-    def _run(self, draws: Draws, table: ModelTable, exact: Exact | None = None) -> Run:
-        return Run(
-            self._space,
-            self._prior,
-            draws.gamma,
-            draws.conditional,
-            draws.score,
-            table,
-            exact,
-            self._regression,
-        )
+    def _run(
+        self,
+        draws: Draws,
+        table: ModelTable | None,
+        rng: np.random.Generator,
+        exact: Exact | None = None,
+    ) -> Run:
+        drawn = self._regression.draw(np.concatenate(draws.gamma), np.concatenate(draws.state), rng)
+        scores = None if table is None else draws.score
+        found = draws.gamma, draws.conditional, scores, table, exact
+        return Run(self._space, self._prior, *found, self._regression, {"collapsed": True}, drawn)
 
 
 class _Worker:
     """One chain's tuning and sampling, to be run on a thread."""
 
-    def __init__(self, chain: Chain, settings: Settings, schedule: Schedule) -> None:
-        self.chain, self._schedule = chain, schedule
-        self._thinning = thinning.Thinning(settings.thin, thinning.COMPILED)
-        self.draws = Draws.empty(0, len(chain.gamma))
+    def __init__(
+        self, chain: Chain, tuner: thinning.Thinning, schedule: Schedule, has_table: bool
+    ) -> None:
+        self.chain, self._thinning = chain, tuner
+        self._schedule, self._has_table = schedule, has_table
+        # This also compiles the loop, on the thread that hears Ctrl-C.
+        chain.compile()
+        self.draws = chain.run(0, 1)
         self.tables: list[Scored] = []
 
     def __call__(self) -> None:
         chain, schedule = self.chain, self._schedule
+        chain.tuning = True
         for start in range(0, schedule.tune, thinning.WINDOW):
             window = chain.run(min(thinning.WINDOW, schedule.tune - start), self._thinning.thin)
-            self._thinning.observe(window.gamma, chain.n_scored)
+            self._thinning.observe(window, chain.n_scored)
+        chain.tuning = False
         parts = [rows for i, rows in parts_of(schedule.chains, schedule.draws) if i == 0]
         for rows in parts:
             if chain.stopped:
                 break
             more = chain.run(rows.stop - rows.start, self._thinning.thin)
             self.draws = Draws(*map(np.concatenate, zip(self.draws, more, strict=True)))
-            self.tables.append(chain.take_scored())
+            if self._has_table:
+                self.tables.append(chain.take_scored())
         chain.release()
 
 

@@ -110,7 +110,7 @@ def test_a_lone_chain_is_checked_by_its_halves(ozone):
         ({"degre": 2}, "Did you mean 'degree'"),
         ({"method": "gibbs"}, "method must be"),
         ({"family": "cauchy"}, "family must be"),
-        ({"link": "log"}, "link must be"),
+        ({"link": "log"}, "link must be one of 'identity'"),
         ({"heredity": None}, "heredity must be"),
         ({"prior": ph.HOP}, "with the parentheses"),
         ({"prior": "HOP"}, "model prior"),

@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from pymc_heredity.design.encoding import Encoding, Predictor, mean_and_sd
 from pymc_heredity.design.formula import Formula
 from pymc_heredity.design.full_model import build_space
+from pymc_heredity.design.groups import Grouping
 from pymc_heredity.design.reduction import Reduction
+from pymc_heredity.design.response import Family, check_two_classes, rarity_notices
 from pymc_heredity.design.selection import Selection, is_constant
 from pymc_heredity.design.table import Table, formula_and_table
 from pymc_heredity.errors import HeredityError, check_flag, listing, warn
@@ -30,7 +32,7 @@ class Design:
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ ."`` or ``"log(y) ~ a*b + a^2"``.
+        Such as ``"y ~ ."`` or ``"log(y) ~ a*b + a^2 + (1 | site)"``.
     data : table
         A pandas, Polars or Arrow table, or a dict of columns. Arrays ``X, y`` may stand in for
         `formula` and `data`; the columns of ``X`` are then ``x1``, ``x2`` and so on.
@@ -50,13 +52,22 @@ class Design:
     weights : str or array, optional
         Precision weights, or their column's name. Only their ratios matter.
     offset : str or array, optional
-        A known part of the mean, or its column's name.
+        A known part of the linear predictor, or its column's name.
+    family : {"gaussian", "bernoulli", "binomial", "poisson", "negativebinomial"}
+        A Bernoulli response has any two values. The event is the later one: True, 1, the second
+        category, or the last in alphabetical order.
+    link : str, optional
+        ``"probit"`` for a Bernoulli response. The defaults are identity, logit and log.
+    trials : str, int or array, optional
+        For a binomial response, which counts the successes.
 
     Attributes
     ----------
     space : ModelSpace
     y : ndarray
-        The response in the rows that are used.
+        The response in the rows that are used; if Bernoulli, 1 for the event.
+    event : str or None
+        The level of a Bernoulli response that counts as the event.
     X : ndarray
         The columns of the base terms and then of the selectable terms, without the intercept.
     columns : tuple of str
@@ -79,11 +90,20 @@ class Design:
         standardize: bool = True,
         weights: Any = None,
         offset: Any = None,
+        family: str = "gaussian",
+        link: str | None = None,
+        trials: Any = None,
     ) -> None:
         standardize = check_flag("standardize", standardize)
         formula, table = formula_and_table(formula, data)
-        parsed = Formula(formula)
-        used = Selection(parsed, table, weights, offset, base, exclude)
+        parsed, kind = Formula(formula), Family.checked(family, link)
+        given = {"weights": weights, "offset": offset, "trials": trials}
+        kind.check_options(
+            weighted=weights is not None, counted=trials is not None, grouped=bool(parsed.groups)
+        )
+        used = Selection(parsed, table, kind, given, base, exclude)
+        if used.response.levels is not None:
+            check_two_classes(parsed.response.name, used.response.levels)
         self.space, notices = build_space(used, degree, heredity)
         predictors = [Predictor.learn(v, x.values, x.levels) for v, x in used.predictors.items()]
 
@@ -91,13 +111,24 @@ class Design:
         self._response = parsed.response
         self._encoding = Encoding(self.space, tuple(predictors), standardize)
         self._values = np.column_stack([x.values for x in used.predictors.values()])
-        self._weights, self._offset = used.weights, used.offset
-        self._weights_column = weights if isinstance(weights, str) else None
-        self._offset_column = offset if isinstance(offset, str) else None
+        self._family = replace(kind, levels=used.response.levels or ())
+        self._extras = used.extras
+        self._extra_columns = {role: x for role, x in given.items() if isinstance(x, str)}
+        self._group_values = tuple(
+            np.column_stack([x.values, *slopes]) for x, slopes in used.groups
+        )
+        self._groupings = tuple(
+            Grouping.learn(term, x.levels or (), values[:, 1:])
+            for term, (x, _), values in zip(
+                parsed.groups, used.groups, self._group_values, strict=True
+            )
+        )
         self.rows = used.rows
         self.columns = self._encoding.labels
-        self._observe(used.response)
+        self._observe(used.response.values)
 
+        counts = np.ones(len(self.y)) if self._trials is None else self._trials
+        notices += rarity_notices(kind, self._response.name, self.y, counts)
         if aliases := self._reduction.aliases(self.columns):
             notices.append(
                 f"Aliased columns add nothing to a model that has their partners: "
@@ -111,6 +142,11 @@ class Design:
     def X(self) -> np.ndarray:
         """The design matrix, built on first use."""
         return _read_only(self._matrix(self._values))
+
+    @property
+    def event(self) -> str | None:
+        """The level of a Bernoulli response that counts as the event."""
+        return self._family.levels[1] if self._family.levels else None
 
     def expand(self, gamma: Any) -> Any:
         """Turn one indicator per term into one per column of `X`.
@@ -166,14 +202,39 @@ class Design:
             return np.ones(len(self._values))
         return np.sqrt(self._weights / mean_and_sd(self._weights)[0])
 
-    def _mean_and_sd(
-        self, intercept: np.ndarray, beta: np.ndarray, sigma: np.ndarray, columns: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Give the law of each row's response, for draws of the coefficients of `columns`."""
-        offset = 0 if self._offset is None else self._offset
-        return intercept[..., None] + beta @ columns.T + offset, sigma[
-            ..., None
-        ] / self._root_weights
+    @property
+    def _weights(self) -> np.ndarray | None:
+        return self._extras.get("weights")
+
+    @property
+    def _offset(self) -> np.ndarray | None:
+        return self._extras.get("offset")
+
+    @property
+    def _trials(self) -> np.ndarray | None:
+        return self._extras.get("trials")
+
+    def _computed_columns(self) -> np.ndarray:
+        """Give the intercept and the columns that the computation uses."""
+        return np.column_stack([np.ones(len(self._values)), self._encoding.columns(self._values)])
+
+    @cached_property
+    def _frame(self) -> tuple[np.ndarray, Reduction]:
+        """An orthonormal basis of the weighted columns, and their reduction in its coordinates."""
+        frame, triangle = np.linalg.qr(self._computed_columns() * self._root_weights[:, None])
+        return frame, Reduction(
+            np.pad(triangle, ((0, 0), (0, 1))), len(frame), self._encoding.term_of
+        )
+
+    def _with_family(self, family: Family) -> "Design":
+        """Give this design with another link, or as Bernoulli if its response is 0 and 1."""
+        if (family.name, family.link) == (self._family.name, self._family.link):
+            return self
+        family.check_options(weighted=self._weights is not None, counted=False, grouped=False)
+        other = copy.copy(self)
+        other._family = replace(family, levels=self._family.levels or ("0", "1"))
+        other._observe(self.y)
+        return other
 
     def _with_response(self, y: np.ndarray) -> "Design":
         """Give this design for another response in the same rows."""
@@ -190,22 +251,37 @@ class Design:
 
     def _observe(self, y: np.ndarray) -> None:
         self.y = _read_only(y)
-        target = y if self._offset is None else y - self._offset
-        name = self._response.name
+        target, name = self._target, self._response.name
+        if self._family.levels and not np.isin(y, (0, 1)).all():
+            raise HeredityError(f'{name} must be 0 or 1, or the design have family="bernoulli".')
         if is_constant(target):
             raise HeredityError(f"The response {name} is constant, so there is nothing to explain.")
         center, scale = mean_and_sd(target)
-        reduction = Reduction.of(self._blocks((target - center) / scale), self._encoding.term_of)
+        reduction = Reduction.of(self._blocks(), self._encoding.term_of)
         self._reduction = replace(reduction, y_center=center, y_scale=scale)
         if reduction.p0 >= reduction.n:
             raise HeredityError(
                 f"The base model has {reduction.p0} parameters for {reduction.n} rows. Use fewer "
                 "base terms."
             )
-        if reduction.residual @ reduction.residual < RSS_RATIO_FLOOR * reduction.n:
+        exact = reduction.residual @ reduction.residual < RSS_RATIO_FLOOR * reduction.n
+        if exact and self._family.is_gaussian:
             raise HeredityError(f"The base terms fit {name} exactly: nothing is left to explain.")
 
-    def _blocks(self, y: np.ndarray) -> Iterator[np.ndarray]:
+    @property
+    def _target(self) -> np.ndarray:
+        if self._trials is not None:
+            return self.y / self._trials
+        return (
+            self.y - self._offset
+            if self._family.is_gaussian and self._offset is not None
+            else self.y
+        )
+
+    def _blocks(self) -> Iterator[np.ndarray]:
+        """Yield the weighted ``[1, X, y]``, with y standardised, some rows at a time."""
+        center, scale = mean_and_sd(self._target)
+        y = (self._target - center) / scale
         size = max(_BLOCK_CELLS // (len(self.columns) + 2), 2 * len(self.columns))
         for start in range(0, len(y), size):
             rows = slice(start, start + size)

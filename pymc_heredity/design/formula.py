@@ -15,6 +15,7 @@ from formulaic.parser.algos import tokenize, tokens_to_ast
 from formulaic.parser.types import Token
 
 from pymc_heredity.design.expressions import Expression, Variable
+from pymc_heredity.design.groups import split_groups
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.space.labels import MAX_ORDER, Monomial
 
@@ -48,7 +49,9 @@ class Formula:
     """A parsed formula, whose ``.`` waits for a table."""
 
     def __init__(self, text: str) -> None:
-        tree = _parse(text)
+        _check_size(text)
+        fixed, self.groups = split_groups(text)
+        tree = _parse(fixed)
         if _symbol(tree) != "~" or len(tree.args) != 2:
             raise HeredityError(f"A formula has the form 'response ~ predictors'; got {text!r}.")
         left, self._right = tree.args
@@ -74,7 +77,7 @@ class Formula:
         return Terms(list(reader.position), [*filter(None, kept)], [*filter(None, removed)])
 
 
-def _parse(text: str) -> Any:
+def _check_size(text: str) -> None:
     unquoted = re.sub(r"`[^`]*`", "", text)
     depths = accumulate((char in "([{") - (char in ")]}") for char in unquoted)
     if any(depth > MAX_DEPTH for depth in depths):
@@ -83,8 +86,9 @@ def _parse(text: str) -> Any:
         raise HeredityError(f"The formula is longer than the limit of {_MAX_LENGTH:,} characters.")
     if len(re.findall(r"[-+*/:^]", unquoted)) > _MAX_OPERATORS:
         raise HeredityError(f"The formula has more than the limit of {_MAX_OPERATORS:,} operators.")
-    if "|" in unquoted:
-        raise HeredityError("Group-level terms such as (1 | group) are not supported.")
+
+
+def _parse(text: str) -> Any:
     try:
         return tokens_to_ast(tokenize(text), operator_resolver=DefaultOperatorResolver())
     except FormulaicError as error:

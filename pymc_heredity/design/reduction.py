@@ -68,6 +68,12 @@ class Reduction:
         return int((self.term_of < 0).sum())
 
     @cached_property
+    def first_column(self) -> np.ndarray:
+        """Where each term's columns start among the selectable ones, and where the last ends."""
+        term_of = self.term_of[self.n_base :]
+        return np.searchsorted(term_of, np.arange(term_of.max(initial=-1) + 2))
+
+    @cached_property
     def lengths(self) -> np.ndarray:
         """The length of each column of X once centred; infinite for a constant one."""
         centred = np.linalg.norm(self.triangle[1:, 1:-1], axis=0)

@@ -1,5 +1,6 @@
 """Which predictors and rows of a table an analysis can use, with a notice for each left out."""
 
+import numbers
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,6 +11,8 @@ import numpy as np
 from pymc_heredity.design.encoding import read_numbers, recode
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.formula import Formula, Terms
+from pymc_heredity.design.groups import read_levels
+from pymc_heredity.design.response import Family, check_counts, read_response
 from pymc_heredity.design.table import Kind, Table
 from pymc_heredity.errors import HeredityError, listing
 from pymc_heredity.space.labels import Vocabulary
@@ -56,14 +59,18 @@ class Selection:
         The user's lists, in the same variables.
     predictors : dict
         The values of each usable variable, in the complete rows.
+    extras : dict
+        Those of the weights, offset and trials that were `given`, in the same rows.
+    groups : list
+        Each group-level term's levels, and its slopes' predictors.
     """
 
     def __init__(
         self,
         formula: Formula,
         table: Table,
-        weights: Any,
-        offset: Any,
+        family: Family,
+        given: dict[str, Any],
         base: Iterable[str],
         exclude: Iterable[str],
     ) -> None:
@@ -76,15 +83,19 @@ class Selection:
             for name in variable.columns:
                 table.column(name)
 
-        response = read_numbers(formula.response, table)
+        response, classes = read_response(family, formula.response, table)
         extras = {
-            "weights": read_vector("weights", weights, table),
-            "offset": read_vector("offset", offset, table),
+            role: x for role in given if (x := read_vector(role, given[role], table)) is not None
         }
-        reserved = {
-            *formula.response.columns,
-            *(x for x in (weights, offset) if isinstance(x, str)),
-        }
+        if "trials" in extras:
+            check_counts("trials", extras["trials"], table)
+            table.refuse_rows(
+                response > extras["trials"], f"{formula.response.name} exceeds trials"
+            )
+        levels = [read_levels(term, table) for term in formula.groups]
+        slopes = {name: table.numbers(name) for term in formula.groups for name in term.slopes}
+        reserved = {*formula.response.columns, *(x for x in given.values() if isinstance(x, str))}
+        reserved |= {name for term in formula.groups for name in term.factors}
         reserved |= {v.factor_column for v in formula.variables() if v.factor_column}
         self.terms: Terms = formula.terms(
             lambda: [Variable(name) for name in table.names if name not in reserved]
@@ -106,12 +117,18 @@ class Selection:
             variable = self.terms.variables[position]
             self._admit(variable, variable in named)
 
-        required = {formula.response.name: response}
-        required |= {name: values for name, values in extras.items() if values is not None}
-        self.rows = self._complete_rows(required, extras["weights"])
-        self.predictors = {v: values.take(self.rows) for v, values in self._read.items()}
-        self.response = response[self.rows]
-        self.weights, self.offset = (x if x is None else x[self.rows] for x in extras.values())
+        required = {formula.response.name: response, **extras, **slopes}
+        required |= {
+            term.name: codes for term, (codes, _) in zip(formula.groups, levels, strict=True)
+        }
+        self.rows = rows = self._complete_rows(required, extras)
+        self.predictors = {v: values.take(rows) for v, values in self._read.items()}
+        self.response = Values(response, None if classes is None else tuple(classes)).take(rows)
+        self.extras = {role: values[rows] for role, values in extras.items()}
+        self.groups = [
+            (Values(codes, tuple(names)).take(rows), [slopes[name][rows] for name in term.slopes])
+            for term, (codes, names) in zip(formula.groups, levels, strict=True)
+        ]
 
     def _admit(self, variable: Variable, named: bool) -> None:
         """Read a variable, unless ``.`` brought it in and it is no predictor."""
@@ -154,19 +171,17 @@ class Selection:
         self.notices.append(f"{name or 'An unnamed column'} was left out: {reason}.")
 
     def _complete_rows(
-        self, required: dict[str, np.ndarray], weights: np.ndarray | None
+        self, required: dict[str, np.ndarray], extras: dict[str, np.ndarray]
     ) -> np.ndarray:
-        weighted = np.ones(len(self._table), dtype=bool)
-        if weights is not None:
-            self._table.refuse_rows(weights < 0, "The weights are negative")
-            weighted = weights != 0
+        weights = extras.get("weights", extras.get("trials", np.ones(len(self._table))))
+        self._table.refuse_rows(weights < 0, "The weights are negative")
+        weighted = weights != 0
         while True:
-            columns = [
-                *required.items(),
-                *((v.name, read.values) for v, read in self._read.items()),
-            ]
-            missing = [(name, np.isnan(values)) for name, values in columns]
-            complete = ~np.any([absent for _, absent in missing], axis=0)
+            columns = [*required.items(), *((v.name, x.values) for v, x in self._read.items())]
+            missing: dict[str, np.ndarray] = {}
+            for name, values in columns:
+                missing[name] = missing.get(name, False) | np.isnan(values)
+            complete = ~np.any(list(missing.values()), axis=0)
             rows = np.flatnonzero(complete & weighted)
             flat = [v for v, read in self._read.items() if is_constant(read.values[rows])]
             if len(rows) < 3 or not flat:
@@ -178,14 +193,16 @@ class Selection:
         dropped = []
         if not complete.all():
             counts = listing(
-                (f"{name}: {absent.sum():,}" for name, absent in missing if absent.any()), 20
+                (f"{name}: {absent.sum():,}" for name, absent in missing.items() if absent.any()),
+                20,
             )
             dropped.append(
                 f"Dropped {(~complete).sum():,} of {len(complete):,} rows for missing values "
                 f"({counts})."
             )
         if not weighted[complete].all():
-            dropped.append(f"Dropped {(~weighted[complete]).sum():,} rows of zero weight.")
+            what = "trials" if "trials" in extras else "weight"
+            dropped.append(f"Dropped {(~weighted[complete]).sum():,} rows of zero {what}.")
         if len(rows) < 3:
             raise HeredityError(
                 " ".join([*dropped, f"{len(rows)} rows are left, and at least 3 are needed."])
@@ -202,9 +219,11 @@ def _is_identifier(name: str, present: np.ndarray, levels: tuple[str, ...] | Non
 
 
 def read_vector(role: str, given: Any, table: Table) -> np.ndarray | None:
-    """Read weights or an offset, given as a column's name or as one number per row."""
+    """Read weights, an offset or trials, given as a column's name or as one number per row."""
     if given is None or isinstance(given, str):
         return None if given is None else table.numbers(given)
+    if isinstance(given, numbers.Real):
+        given = np.full(len(table), given)
     if np.ndim(given) != 1 or len(given) != len(table):
         raise HeredityError(
             f"{role} must be a column's name or {len(table):,} numbers, one for each row; got "

@@ -12,7 +12,7 @@ with warnings.catch_warnings():
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
     import pymc as pm
 
-__all__ = ["ChainHook", "pm", "quiet_constant_indicators", "random_variable"]
+__all__ = ["ChainHook", "last_of_scan", "pm", "quiet_constant_indicators", "random_variable"]
 
 
 def random_variable(op: Any, *parameters: Any, size: Any = None, rng: Any = None) -> Any:
@@ -23,6 +23,11 @@ def random_variable(op: Any, *parameters: Any, size: Any = None, rng: Any = None
         new_rng: Callable[..., Any] | None = getattr(pt.random, "shared_rng", None)
         rng = new_rng(seed=None) if new_rng else pytensor.shared(np.random.default_rng())
     return op.make_node(rng, size, *parameters).default_output()
+
+
+def last_of_scan(step: Callable[[Any], Any], start: Any, times: int) -> Any:
+    """Apply `step` repeatedly, in a graph whose size does not depend on `times`."""
+    return pytensor.scan(step, outputs_info=[start], n_steps=times, return_updates=False)[-1]
 
 
 class ChainHook:

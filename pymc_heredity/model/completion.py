@@ -10,9 +10,9 @@ from pymc_heredity.model.target import Target, indicators
 from pymc_heredity.results.build import add_run
 from pymc_heredity.results.container import get_group
 from pymc_heredity.results.diagnostics import warn_if_untrusted
-from pymc_heredity.results.run import Run, as_rows, parts_of, pool_tables
+from pymc_heredity.results.run import Run, parts_of, pool_tables
 from pymc_heredity.search.chain import Draws, Settings
-from pymc_heredity.search.scored import keys_of
+from pymc_heredity.search.scored import as_rows, keys_of
 
 _SETTINGS = Settings.checked(None, 0.5, 1)
 # The workers' tables are out of reach, so a short walk from each draw makes new ones.
@@ -25,8 +25,8 @@ def complete(
     """Add to the result of ``pm.sample``, in place, all that `fit` returns beside the indicators.
 
     That is the space, the prior and each term's conditional probability at each draw; the table
-    of scored models, unless the likelihood depends on other unknowns; and for a
-    `CollapsedNormal`, draws of ``intercept``, ``beta``, ``sigma`` and ``g``. If the model has
+    of scored models, unless the likelihood depends on other unknowns; and for a collapsed
+    likelihood, draws of ``intercept``, ``beta`` and its other parameters. If the model has
     variables with those names, ours take the likelihood's name as a prefix.
 
     Parameters
@@ -52,14 +52,21 @@ def complete(
     gamma = _draws_of(target, posterior)
     if random_seed is None:
         random_seed = keys_of(as_rows(gamma))
-    search_rng, coefficient_rng = check_seed(random_seed).spawn(2)
+    rng = check_seed(random_seed)
 
-    regression = target.regression()
-    if target.others:
-        conditional = _conditionals(target, gamma, _points(model, target, posterior), search_rng)
-        scores = table = None
+    regression, scores, table, drawn = target.regression(), None, None, None
+    if target.is_compiled and regression is not None and regression.unknowns:
+        # The step's latent variables stayed with it, so they are drawn again.
+        settled = regression.settle(np.concatenate(gamma), target.prior, rng)
+        conditional = settled.conditional.reshape(gamma.shape)
+        drawn = regression.draw(settled.gamma, settled.state, rng)
     else:
-        conditional, scores, table = _score_again(target, gamma, search_rng)
+        if target.others:
+            conditional = _conditionals(target, gamma, _points(model, target, posterior), rng)
+        else:
+            conditional, scores, table = _score_again(target, gamma, rng)
+        drawn = regression and regression.draw_given(np.concatenate(gamma), rng)
+    settings = {"method": "pymc", "collapsed": target.is_compiled}
     run = Run(
         target.space,
         target.prior,
@@ -69,10 +76,10 @@ def complete(
         table,
         None,
         regression,
-        {"method": "pymc", "collapsed": target.is_compiled},
+        settings,
+        drawn,
     )
-    observed_name = None if target.likelihood is None else target.likelihood.name
-    add_run(idata, run, target.name, observed_name, coefficient_rng)
+    add_run(idata, run, target.name, None if target.likelihood is None else target.likelihood.name)
     warn_if_untrusted(run)
     return idata
 

@@ -78,7 +78,7 @@ class _Step(ChainHook, _compound.BlockedStep):  # type: ignore[name-defined]
         target.condition(chain, point)
         draws = chain.run(1, self._thinning.thin)
         if self.tune:
-            self._thinning.observe(draws.gamma, chain.n_scored)
+            self._thinning.observe(draws, chain.n_scored)
         stats = {name: values[0] for name, values in draws.stats().items()}
         return {**point, target.name: draws.gamma[0].astype(np.int64)}, [stats]
 
@@ -105,7 +105,7 @@ def _variables(given: Any, model: Any) -> list[Any]:
 class HeredityMetropolis(_Step):
     """A mixture of local, intermediate and global jumps: the default step for `Heredity`.
 
-    If the indicator reaches nothing but one `CollapsedNormal`, the compiled core scores models.
+    If the indicator reaches nothing but one collapsed likelihood, the compiled core scores models.
     In any other model they are scored through the model's own logp.
 
     The statistics of a draw count its ``jumps`` and, for each kind, those ``local_proposed`` and

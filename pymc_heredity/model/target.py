@@ -8,15 +8,14 @@ from pytensor.graph import ancestors
 from pytensor.scalar.basic import Identity
 
 from pymc_heredity.errors import HeredityError, warn
-from pymc_heredity.model.collapsed import CollapsedNormalRV
+from pymc_heredity.families.regression import Regression
+from pymc_heredity.model.collapsed import CollapsedRV
 from pymc_heredity.model.compat import pm
 from pymc_heredity.model.heredity import HeredityRV
 from pymc_heredity.priors.model import cells_of
-from pymc_heredity.results.run import Regression
 from pymc_heredity.search import thinning
 from pymc_heredity.search.callback import Callback, CallbackChain
 from pymc_heredity.search.chain import Chain, Settings
-from pymc_heredity.search.gaussian import columns_of, new_gaussian
 
 
 def indicators(model: Any) -> list[Any]:
@@ -70,8 +69,8 @@ class Target:
     @property
     def budget(self) -> thinning.Budget:
         """How much work a draw may take."""
-        if self.is_compiled:
-            return thinning.COMPILED
+        if self.is_compiled and (regression := self.regression()):
+            return regression.budget
         return thinning.CONDITIONAL_LOGP if self.others else thinning.MEMOISED_LOGP
 
     def regression(self) -> Regression | None:
@@ -97,9 +96,7 @@ class Target:
         """Make a chain on this target."""
         cells = cells_of(self.prior, self.space)
         if self.is_compiled and (regression := self.regression()):
-            reduction = regression.design._reduction
-            scorer = new_gaussian(reduction, columns_of(reduction), regression.coef_prior)
-            return Chain(cells, scorer, settings, rng, **options)
+            return regression.new_chain(cells, settings, rng, **options)
         callback = Callback(lambda gamma: self._logp(gamma, *self._values), len(cells.graph))
         return CallbackChain(cells, callback, settings, rng, **options)
 
@@ -113,7 +110,7 @@ class Target:
 
 def _is_collapsed_on(model: Any, factor: Any, rv: Any) -> bool:
     """Tell whether a factor is a collapsed likelihood of fixed data with `rv` as its indicator."""
-    if factor not in model.observed_RVs or not isinstance(factor.owner.op, CollapsedNormalRV):
+    if factor not in model.observed_RVs or not isinstance(factor.owner.op, CollapsedRV):
         return False
     gamma = factor.owner.op.dist_params(factor.owner)[0]
     while gamma.owner and _is_copy(gamma.owner.op):

@@ -11,7 +11,7 @@ from pymc_heredity.errors import check_count, check_flag, check_number
 from pymc_heredity.plots import canvas
 from pymc_heredity.plots.text import NORMAL, Names, cut_note
 from pymc_heredity.results import store
-from pymc_heredity.results.averaging import Average
+from pymc_heredity.results.averaging import average_of
 from pymc_heredity.results.coefficients import STRATA, coefficient_labels, coefficient_table
 from pymc_heredity.results.estimators import Posterior
 from pymc_heredity.results.selection import Using
@@ -59,7 +59,7 @@ def plot_coefficients(
     """
     n, prob = check_count("n", n), check_number("prob", prob, 0, 1)
     standardize = check_flag("standardize", standardize)
-    average = Average(Posterior(store.read(idata)), using, STRATA)
+    average = average_of(Posterior(store.read(idata)), using, STRATA)
     table = coefficient_table(average, prob, standardize).iloc[1:]
     if table.empty:
         return canvas.nothing_to_show(ax, "The model has no coefficient but the intercept.")
@@ -91,7 +91,7 @@ def plot_coefficients(
 
     canvas.name_rows(ax, names)
     ax.set_ylim(len(rows) - 0.4, -1)
-    response = average.design._response.name
+    response = average.design._family.linear_label(average.design._response.name)
     canvas.label(ax, f"Coefficient for {response}{', predictors standardised' * standardize}")
     ax.xaxis.get_offset_text().set_fontsize(NORMAL)
     keys = {

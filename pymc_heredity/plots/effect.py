@@ -11,7 +11,7 @@ from pymc_heredity.plots import canvas, cells
 from pymc_heredity.plots.section import Section
 from pymc_heredity.plots.text import Names
 from pymc_heredity.results import store
-from pymc_heredity.results.averaging import Average
+from pymc_heredity.results.averaging import average_of
 from pymc_heredity.results.estimators import Posterior
 from pymc_heredity.results.prediction import at_values
 from pymc_heredity.results.selection import Using
@@ -63,7 +63,7 @@ def plot_effect(
     Axes
     """
     prob = check_number("prob", prob, 0, 1)
-    average = Average(Posterior(store.read(idata)), using)
+    average = average_of(Posterior(store.read(idata)), using)
     section = Section(average.design)
     j, settings = section.find("predictor", predictor), section.settings(at)
     is_factor = section.predictors[j].levels is not None
@@ -95,7 +95,9 @@ def plot_effect(
         cells.name_columns(ax, levels, (canvas.room(ax)[0] - beside) / len(x))
     else:
         handles = _draw_curves(ax, x, curves, average.design._values[:, j])
-    canvas.label(ax, section.names[j], f"Mean of {average.design._response.name}")
+    canvas.label(
+        ax, section.names[j], average.design._family.mean_label(average.design._response.name)
+    )
     if by is not None:
         canvas.legend(ax, handles, keys.texts, title.texts[0])
     return ax

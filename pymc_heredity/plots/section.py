@@ -126,4 +126,5 @@ class Section:
         if tied := [j for j in held if moving.intersection(self.predictors[j].variable.columns)]:
             names = listing(self.names[j] for j in tied)
             notes.append(f"Held although computed from a column that varies here: {names}.")
+        notes += ["Group effects are zero."] * bool(self.design._groupings)
         return notes + ["The offset is zero."] * (self.design._offset is not None)

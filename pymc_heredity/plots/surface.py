@@ -13,7 +13,7 @@ from pymc_heredity.plots import canvas
 from pymc_heredity.plots.section import Section
 from pymc_heredity.plots.text import LITERAL, SMALL
 from pymc_heredity.results import store
-from pymc_heredity.results.averaging import Average
+from pymc_heredity.results.averaging import average_of
 from pymc_heredity.results.estimators import Posterior
 from pymc_heredity.results.prediction import at_values
 from pymc_heredity.results.selection import Using
@@ -55,7 +55,7 @@ def plot_surface(
     Axes
     """
     prob = check_number("prob", prob, 0, 1)
-    average = Average(Posterior(store.read(idata)), using)
+    average = average_of(Posterior(store.read(idata)), using)
     design, section = average.design, Section(average.design)
     pair = [section.find("x", x), section.find("y", y)]
     if pair[0] == pair[1]:
@@ -83,7 +83,7 @@ def plot_surface(
     spare = max(np.nanmin(width) - (high - low), 0) / 2
     means = MaxNLocator(14, steps=[1, 2, 2.5, 5, 10]).tick_values(low - spare, high + spare)
     filled = ax.contourf(*grid, mean, levels=means, cmap="viridis", gid="mean")
-    canvas.color_bar(ax, filled, f"Mean of {design._response.name}")
+    canvas.color_bar(ax, filled, design._family.mean_label(design._response.name))
     style = canvas.point_style(len(design.y))
     style["s"] = min(style["s"], 9)
     dots = design._values[:, pair].T

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_heredity.errors import HeredityError
+from pymc_heredity.families.gaussian import GaussianRegression
+from pymc_heredity.families.least_squares import LeastSquares
+from pymc_heredity.families.outcomes import Context
+from pymc_heredity.results.draw_average import DrawAverage, saturated
 from pymc_heredity.results.estimators import Posterior
-from pymc_heredity.results.least_squares import LeastSquares
 from pymc_heredity.results.selection import Using, resample, weighted_models
 from pymc_heredity.results.student_mixture import StudentMixture
 
@@ -40,14 +42,14 @@ class _Components(NamedTuple):
     variance: np.ndarray
 
 
-class Average:
+class ExactAverage:
     """A weighted set of models. A *functional* is a row over the intercept and computed columns."""
 
-    def __init__(self, posterior: Posterior, using: Using = "average", strata: int = 1000) -> None:
+    def __init__(self, posterior: Posterior, using: Using, strata: int) -> None:
         regression = posterior.run.collapsed()
         self.design = regression.design
         self.gamma, self.weights = weighted_models(posterior, using)
-        self._solver = LeastSquares(regression)
+        self._solver = LeastSquares(self.design._reduction, regression.coef_prior)
         self._strata = strata
 
     def mean(self, functionals: np.ndarray) -> np.ndarray:
@@ -79,6 +81,13 @@ class Average:
             bounds[:, rows] = mixture.quantile((1 - prob) / 2), mixture.quantile((1 + prob) / 2)
         return bounds[0], bounds[1]
 
+    def predict(
+        self, functionals: np.ndarray, context: Context, prob: float | None, new: bool
+    ) -> np.ndarray:
+        """Give the response's mean and, with `prob`, bounds for it or for a `new` observation."""
+        bounds = () if prob is None else self.interval(functionals, prob, new * context.noise)
+        return np.column_stack([self.mean(functionals), *bounds]) + context.offset[:, None]
+
     def mixture(self, functionals: np.ndarray, noise: np.ndarray | float = 0.0) -> StudentMixture:
         """Give each functional's whole posterior."""
         solver = self._solver
@@ -106,10 +115,7 @@ class Average:
         between, within, mean_rss = np.zeros((width, width)), np.zeros((width, width)), 0.0
         for fits in solver.fits(self.gamma):
             if fits.saturated:
-                raise HeredityError(
-                    "That model has as many parameters as there are rows, so it has no posterior. "
-                    'Use a smaller one, such as using="best".'
-                )
+                raise saturated()
             g, mass = fits.g.nodes()
             shrinkage, rss = g / (1 + g), solver.shrunk_rss(g, fits.rss_ratio[:, None])
             mean = (mass * shrinkage).sum(axis=1, keepdims=True)
@@ -150,3 +156,13 @@ class Average:
                 g / (1 + g),
                 variance,
             )
+
+
+Average = ExactAverage | DrawAverage
+
+
+def average_of(posterior: Posterior, using: Using = "average", strata: int = 1000) -> Average:
+    """Average over the models that `using` names, exactly where the family allows."""
+    if isinstance(posterior.run.collapsed(), GaussianRegression):
+        return ExactAverage(posterior, using, strata)
+    return DrawAverage(posterior, using)

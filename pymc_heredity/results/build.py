@@ -7,17 +7,14 @@ import numpy as np
 import xarray as xr
 
 from pymc_heredity.errors import warn
-from pymc_heredity.priors.mixture import RSS_RATIO_FLOOR
 from pymc_heredity.results import store
 from pymc_heredity.results.container import get_group, new_container, set_group
-from pymc_heredity.results.least_squares import LeastSquares
-from pymc_heredity.results.run import Regression, Run
+from pymc_heredity.results.run import Run
 
 _DRAW = ("chain", "draw")
-_PARAMETERS = ("intercept", "beta", "sigma", "g")
 
 
-def new_result(run: Run, stats: dict[str, np.ndarray], rng: np.random.Generator) -> Any:
+def new_result(run: Run, stats: dict[str, np.ndarray]) -> Any:
     """Make the result of `fit`."""
     design = run.collapsed().design
     coords = dict(zip(_DRAW, map(np.arange, run.gamma.shape), strict=False))
@@ -31,60 +28,64 @@ def new_result(run: Run, stats: dict[str, np.ndarray], rng: np.random.Generator)
         ),
         "observed_data": xr.Dataset({name: ("row", design.y.copy())}, {"row": design.rows}),
     }
+    if design.event is not None:
+        groups["observed_data"][name].attrs["event"] = design.event
     if stats:
         groups["sample_stats"] = xr.Dataset({k: (_DRAW, v) for k, v in stats.items()}, coords)
     idata = new_container(groups)
-    add_run(idata, run, "gamma", name, rng)
+    add_run(idata, run, "gamma", name)
     return idata
 
 
-def add_run(
-    idata: Any, run: Run, var_name: str, observed_name: str | None, rng: np.random.Generator
-) -> None:
-    """Add the group ``heredity`` and the coefficient draws, in place."""
+def add_run(idata: Any, run: Run, var_name: str, observed_name: str | None) -> None:
+    """Add the group ``heredity`` and the parameters' draws, in place."""
     posterior = get_group(idata, "posterior")
     assert posterior is not None
-    earlier = _earlier_names(idata)
-    posterior = posterior.drop_vars(earlier, errors="ignore")
-    if run.regression is not None:
-        clash = {*_PARAMETERS, "column"} & {*posterior.variables, *posterior.dims}
-        prefix = f"{observed_name}_" if clash else ""
-        posterior = posterior.assign(_parameters(run.regression, run.gamma, prefix, rng))
-        run = replace(
-            run, settings=run.settings | {"observed_name": observed_name, "prefix": prefix}
-        )
+    earlier = [
+        name
+        for name in store.settings_of(idata).get("parameters", {}).values()
+        if name in posterior
+    ]
+    posterior = posterior.drop_vars(earlier)
+    used = {dim for array in posterior.data_vars.values() for dim in array.dims}
+    posterior = posterior.drop_vars([dim for dim in posterior.dims if dim not in used])
+    if run.drawn is not None:
+        arrays = _parameters(run)
+        ours = {*arrays, *(dim for array in arrays.values() for dim in array.dims[2:])}
+        prefix = f"{observed_name}_" if ours & {*posterior.variables, *posterior.dims} else ""
+        # NetCDF has no room for a slash in a name.
+        names = {name: prefix + name.replace("/", "_") for name in ours}
+        added = xr.Dataset(arrays).rename(names)
+        posterior = posterior.assign(added.data_vars)
+        record = {
+            "observed_name": observed_name,
+            "parameters": {name: names[name] for name in arrays},
+            "notices": run.drawn.notices,
+        }
+        for notice in run.drawn.notices:
+            warn(notice)
+        run = replace(run, settings=run.settings | record)
     set_group(idata, "posterior", posterior)
-    set_group(
-        idata, store.GROUP, store.as_group(run, var_name, {d: posterior[d].values for d in _DRAW})
-    )
+    coords = {dim: posterior[dim].values for dim in _DRAW}
+    set_group(idata, store.GROUP, store.as_group(run, var_name, coords))
 
 
-def _earlier_names(idata: Any) -> list[str]:
-    """List what an earlier call added to the posterior."""
-    prefix = store.settings_of(idata).get("prefix")
-    return [] if prefix is None else [prefix + name for name in (*_PARAMETERS, "column")]
-
-
-def _parameters(
-    regression: Regression, gamma: np.ndarray, prefix: str, rng: np.random.Generator
-) -> dict[str, xr.DataArray]:
-    """Draw the parameters, with ``beta`` for the columns of ``design.X``."""
-    encoding, shape = regression.design._encoding, gamma.shape[:2]
-    drawn = LeastSquares(regression).draw(gamma.reshape(shape[0] * shape[1], -1), rng)
-    if drawn.least_rss_ratio <= RSS_RATIO_FLOOR:
-        warn(
-            "A model fits the response perfectly, so the smallest perfect model takes nearly all "
-            "the probability. Check that the response was not computed from the predictors."
+def _parameters(run: Run) -> dict[str, xr.DataArray]:
+    """Label the parameters, with ``beta`` for the columns of ``design.X``."""
+    assert run.drawn is not None
+    design, coefficients = run.collapsed().design, run.drawn.coefficients
+    if not design._encoding.standardize:
+        coefficients = coefficients @ design._encoding.change_of_units(standardized=False).T
+    last_dim = {"beta": {"column": store.as_labels(design.columns)}}
+    for grouping in design._groupings:
+        levels = {f"{grouping.term.name}_level": store.as_labels(grouping.levels)}
+        last_dim |= dict.fromkeys(grouping.term.effects, levels)
+    values = {"intercept": coefficients[:, 0], "beta": coefficients[:, 1:], **run.drawn.others}
+    return {
+        name: xr.DataArray(
+            x.reshape(*run.gamma.shape[:2], *x.shape[1:]),
+            last_dim.get(name),
+            (*_DRAW, *last_dim.get(name, ())),
         )
-    coefficients = drawn.coefficients
-    if not encoding.standardize:
-        coefficients = coefficients @ encoding.change_of_units(standardized=False).T
-    column = prefix + "column"
-    beta = xr.DataArray(
-        coefficients[:, 1:].reshape(*shape, -1),
-        {column: store.as_labels(encoding.labels)},
-        (*_DRAW, column),
-    )
-    scalars = {"intercept": coefficients[:, 0], "sigma": drawn.sigma, "g": drawn.g}
-    arrays = {name: xr.DataArray(x.reshape(shape), dims=_DRAW) for name, x in scalars.items()}
-    return {prefix + name: (arrays | {"beta": beta})[name] for name in _PARAMETERS}
+        for name, x in values.items()
+    }

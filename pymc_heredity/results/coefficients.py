@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_heredity.errors import check_flag, check_number
 from pymc_heredity.results import store
-from pymc_heredity.results.averaging import Average
+from pymc_heredity.results.averaging import Average, average_of
 from pymc_heredity.results.estimators import Posterior
 from pymc_heredity.results.selection import Using
 
@@ -20,7 +20,8 @@ def coefficients(
     """Give the posterior of the coefficients, in the data's own units.
 
     The means multiply products of the raw predictors, and dummies against each factor's first
-    level: evaluated on a row, they give the mean of `predict`.
+    level: evaluated on a row, they give the linear predictor, which for a Gaussian response is the
+    mean of `predict`.
 
     Parameters
     ----------
@@ -42,7 +43,7 @@ def coefficients(
         only under weak heredity. For a single model, columns that are zero are not listed.
     """
     prob, standardize = check_number("prob", prob, 0, 1), check_flag("standardize", standardize)
-    average = Average(Posterior(store.read(idata)), using, STRATA)
+    average = average_of(Posterior(store.read(idata)), using, STRATA)
     return coefficient_table(average, prob, standardize)
 
 
@@ -77,14 +78,16 @@ def equation(average: Average) -> str:
     means = average.mean(design._encoding.change_of_units(standardized=False))
     rows = design._values[:: 1 + len(design._values) // 500]
     columns = np.column_stack([np.ones(len(rows)), design._encoding.columns(rows, raw=True)])
+    unit = design._reduction.y_scale if design._family.is_gaussian else 1
     for digits in range(4, 18):
         rounding = np.array([float(f"{mean:.{digits}g}") for mean in means]) - means
-        if np.abs(columns @ rounding).max() < 1e-3 * design._reduction.y_scale:
+        if np.abs(columns @ rounding).max() < 1e-3 * unit:
             break
-    parts = [f"{design._response.name} = {means[0]:.{digits}g}"]
+    parts = [f"{design._family.linear_label(design._response.name)} = {means[0]:.{digits}g}"]
     for label, mean in zip(design.columns, means[1:], strict=True):
         if mean != 0:
             parts.append(f"{'-' if mean < 0 else '+'} {abs(mean):.{digits}g}*{label}")
     if design._offset is not None:
-        parts.append(f"+ {design._offset_column or 'offset'}")
+        parts.append(f"+ {design._extra_columns.get('offset', 'offset')}")
+    parts += [f"+ ({effect})" for grouping in design._groupings for effect in grouping.term.effects]
     return " ".join(parts)

@@ -11,9 +11,9 @@ from scipy.special import logit, logsumexp, softmax
 from pymc_heredity.errors import HeredityError, check_choice
 from pymc_heredity.priors.model import ModelPrior, cells_of, check_model_prior
 from pymc_heredity.results.monte_carlo import mixing
-from pymc_heredity.results.run import ModelTable, Run, as_rows
+from pymc_heredity.results.run import ModelTable, Run
 from pymc_heredity.search.cursor import log_priors
-from pymc_heredity.search.scored import first_equal, keys_of, ragged_rows
+from pymc_heredity.search.scored import as_rows, first_equal, keys_of, ragged_rows
 
 FROM_DRAWS = ("frequency", "rao_blackwell")
 ESTIMATORS = ("renormalized", *FROM_DRAWS, "combined")
@@ -149,9 +149,10 @@ class Posterior:
     @property
     def _table(self) -> ModelTable:
         if self.run.table is None:
+            unknowns = self.run.regression and self.run.regression.unknowns
             raise HeredityError(
-                "Renormalisation needs each model's marginal likelihood, but here the likelihood "
-                'depends on other unknowns. Use estimator="rao_blackwell" or "frequency".'
+                "Renormalisation needs each model's marginal likelihood, but here a score depends "
+                f'on {unknowns or "other unknowns"}. Use estimator="rao_blackwell" or "frequency".'
             )
         return self.run.table
 

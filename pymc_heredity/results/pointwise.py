@@ -3,10 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import xarray as xr
-from scipy import stats
 
-from pymc_heredity.errors import HeredityError, check_seed, listing
+from pymc_heredity.design.design import Design
+from pymc_heredity.errors import HeredityError, check_seed
+from pymc_heredity.families.outcomes import Context, linear_predictor, outcome
+from pymc_heredity.families.probit import draw_latent
+from pymc_heredity.families.regression import Drawn
 from pymc_heredity.results import store
 from pymc_heredity.results.container import get_group, set_group
 
@@ -14,7 +18,7 @@ from pymc_heredity.results.container import get_group, set_group
 def add_log_likelihood(idata: Any) -> Any:
     """Add the pointwise log-likelihood in place, as ``az.loo`` and ``az.compare`` need.
 
-    It is that of each row given the draws of the coefficients and sigma.
+    It is that of each row given the draws of the parameters, group effects included.
 
     Parameters
     ----------
@@ -25,7 +29,12 @@ def add_log_likelihood(idata: Any) -> Any:
     InferenceData or DataTree
         `idata` itself, with the group ``log_likelihood``.
     """
-    return _add(idata, "log_likelihood", stats.norm.logpdf)
+
+    def log_likelihood(design: Design, drawn: Drawn) -> np.ndarray:
+        law = _law(design, drawn)
+        return law.logpdf(design.y) if design._family.is_gaussian else law.logpmf(design.y)
+
+    return _add(idata, "log_likelihood", log_likelihood)
 
 
 def add_posterior_predictive(idata: Any, *, random_seed: Any = None) -> Any:
@@ -42,28 +51,54 @@ def add_posterior_predictive(idata: Any, *, random_seed: Any = None) -> Any:
         `idata` itself, with the group ``posterior_predictive``.
     """
     rng = check_seed(random_seed)
-    return _add(idata, "posterior_predictive", lambda _, mean, sd: rng.normal(mean, sd))
+    return _add(idata, "posterior_predictive", lambda *fitted: _law(*fitted).rvs(random_state=rng))
 
 
-def _add(idata: Any, group: str, compute: Callable[..., Any]) -> Any:
+def add_latent(idata: Any, *, random_seed: Any = None) -> Any:
+    """Add a probit model's latent variables to the posterior, in place, as ``latent``.
+
+    They are drawn exactly, given each draw of the coefficients.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    InferenceData or DataTree
+        `idata` itself.
+    """
+    rng = check_seed(random_seed)
+
+    def latent(design: Design, drawn: Drawn) -> np.ndarray:
+        if design._family.link != "probit":
+            raise HeredityError('Only a fit with link="probit" has latent variables.')
+        return draw_latent(design.y, linear_predictor(design, drawn), rng)
+
+    return _add(idata, "posterior", latent, "latent")
+
+
+def _law(design: Design, drawn: Drawn) -> Any:
+    return outcome(
+        design._family, linear_predictor(design, drawn), drawn.others, Context.of(design)
+    )
+
+
+def _add(
+    idata: Any, group: str, compute: Callable[[Design, Drawn], np.ndarray], name: str | None = None
+) -> Any:
     run = store.read(idata)
-    design, name = run.collapsed().design, run.settings["observed_name"]
+    design, observed_name = run.collapsed().design, run.settings["observed_name"]
     posterior, observed = get_group(idata, "posterior"), get_group(idata, "observed_data")
     assert posterior is not None
-    names = [run.settings["prefix"] + part for part in ("intercept", "beta", "sigma")]
-    if absent := [part for part in names if part not in posterior]:
-        raise HeredityError(f"The posterior has lost its draws of {listing(absent)}.")
-    intercept, beta, sigma = (
-        posterior[part].transpose("chain", "draw", ...).values for part in names
-    )
-    values = compute(design.y, *design._mean_and_sd(intercept, beta, sigma, design.X))
+    assert run.drawn is not None
+    values = compute(design, run.drawn).reshape(*run.gamma.shape[:2], -1)
 
-    rows = (
-        observed[name]
-        if observed is not None and name in observed
-        else xr.DataArray(design.y, dims="row")
-    )
+    labelled = observed is not None and observed_name in observed
+    rows = observed[observed_name] if observed and labelled else xr.DataArray(design.y, dims="row")
     coords = {"chain": posterior["chain"], "draw": posterior["draw"], **rows.coords}
     array = xr.DataArray(values, coords, ("chain", "draw", *rows.dims))
-    set_group(idata, group, (get_group(idata, group) or xr.Dataset()).assign({name: array}))
+    existing = get_group(idata, group) or xr.Dataset()
+    set_group(idata, group, existing.assign({name or observed_name: array}))
     return idata

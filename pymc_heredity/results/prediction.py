@@ -7,11 +7,13 @@ import pandas as pd
 
 from pymc_heredity.design.design import Design
 from pymc_heredity.design.encoding import mean_and_sd
+from pymc_heredity.design.response import check_counts
 from pymc_heredity.design.selection import read_vector
 from pymc_heredity.design.table import Table
 from pymc_heredity.errors import HeredityError, check_choice, check_number, listing, warn
+from pymc_heredity.families.outcomes import Context
 from pymc_heredity.results import store
-from pymc_heredity.results.averaging import Average
+from pymc_heredity.results.averaging import Average, average_of
 from pymc_heredity.results.estimators import Posterior
 from pymc_heredity.results.selection import Using
 
@@ -29,8 +31,13 @@ def predict(
     interval: str | None = "prediction",
     weights: Any = None,
     offset: Any = None,
+    trials: Any = None,
 ) -> pd.DataFrame:
     """Predict the response, on the scale on which the formula models it.
+
+    For a Bernoulli or binomial response the mean is the event's probability, and
+    ``interval="mean"`` bounds that. In a mixed model, a group that the fit has seen gets its own
+    effects; a new one, or any if its column is absent, gets the spread between groups.
 
     Parameters
     ----------
@@ -49,14 +56,18 @@ def predict(
         has it, and otherwise the mean weight of the fit.
     offset : str or array, optional
         The new rows' offset, if the fit had one. By default its column is used.
+    trials : str, int or array, optional
+        For a binomial response, the trials behind a new observation, whose interval is for the
+        share of successes. By default these are the fit's column if `data` has it, or else 1.
 
     Returns
     -------
     DataFrame
         ``mean``, ``lower`` and ``upper``, with the index of `data`.
     """
-    average = Average(Posterior(store.read(idata)), using)
-    return predictions(average, data, prob=prob, interval=interval, weights=weights, offset=offset)
+    average = average_of(Posterior(store.read(idata)), using)
+    given = {"weights": weights, "offset": offset, "trials": trials}
+    return predictions(average, data, prob=prob, interval=interval, **given)
 
 
 def predictions(
@@ -67,6 +78,7 @@ def predictions(
     interval: str | None = "prediction",
     weights: Any = None,
     offset: Any = None,
+    trials: Any = None,
 ) -> pd.DataFrame:
     """Do the work of `predict`, for an average that may be used again."""
     prob = check_number("prob", prob, 0, 1)
@@ -74,39 +86,69 @@ def predictions(
         check_choice("interval", interval, ("prediction", "mean"))
     design, table = average.design, Table(data)
     values = design._encoding.read(table)
-    noise = _noise(design, table, weights) if interval == "prediction" else np.zeros(len(table))
-    shift = _offset(design, table, offset)
+    new = interval == "prediction"
+    context = Context(
+        _offset(design, table, offset),
+        _noise(design, table, weights) if new else np.ones(len(table)),
+        _trials(design, table, trials) if new else np.ones(len(table)),
+        tuple(grouping.read(table) for grouping in design._groupings),
+    )
     _warn_if_far(design, table, values)
-    result = at_values(average, values, prob if interval else None, noise) + shift[:, None]
+    result = at_values(average, values, prob if interval else None, context, new=new)
     return pd.DataFrame(result, table.index, ["mean", "lower", "upper"][: result.shape[1]])
 
 
 def at_values(
-    average: Average, values: np.ndarray, prob: float | None, noise: np.ndarray | float = 0.0
+    average: Average,
+    values: np.ndarray,
+    prob: float | None,
+    context: Context | None = None,
+    *,
+    new: bool = False,
 ) -> np.ndarray:
-    """Give the mean and, with `prob`, its bounds, at rows of predictor values, without offset."""
-    encoding, noise = average.design._encoding, np.broadcast_to(noise, len(values))
+    """Give the mean and, with `prob`, its bounds or a `new` observation's, at predictor values."""
+    encoding, context = average.design._encoding, context or Context.plain(len(values))
     result = np.full((len(values), 1 if prob is None else 3), np.nan)
-    complete = np.flatnonzero(~np.isnan(values).any(axis=1))
+    complete = np.flatnonzero(
+        ~np.isnan(np.column_stack([values, context.offset, *context.groups])).any(axis=1)
+    )
+    unbounded = np.isnan(context.noise + context.trials)
+    context = context._replace(
+        noise=np.nan_to_num(context.noise, nan=1), trials=np.nan_to_num(context.trials, nan=1)
+    )
     size = _BLOCK_CELLS // (len(encoding.labels) + 1)
     for start in range(0, len(complete), size):
         rows = complete[start : start + size]
         functionals = np.column_stack([np.ones(len(rows)), encoding.columns(values[rows])])
-        result[rows, 0] = average.mean(functionals)
-        if prob is not None:
-            known = ~np.isnan(noise[rows])
-            bounds = average.interval(functionals[known], prob, noise[rows[known]])
-            result[rows[known], 1:] = np.transpose(bounds)
+        result[rows] = average.predict(functionals, context.take(rows), prob, new)
+    result[unbounded, 1:] = np.nan
     return result
+
+
+def _optional(role: str, design: Design, table: Table, given: Any) -> np.ndarray | None:
+    """Read what was given, or else the fit's column if the new rows have it."""
+    if given is None and design._extra_columns.get(role) in table.names:
+        given = design._extra_columns[role]
+    return read_vector(role, given, table)
+
+
+def _trials(design: Design, table: Table, trials: Any) -> np.ndarray:
+    values = _optional("trials", design, table, trials)
+    if values is None:
+        return np.ones(len(table))
+    if design._trials is None:
+        raise HeredityError("The fit was not binomial, so predict takes no trials.")
+    check_counts("trials", values, table)
+    return np.where(values > 0, values, np.nan)
 
 
 def _noise(design: Design, table: Table, weights: Any) -> np.ndarray:
     """Give each new row's variance, as a multiple of sigma^2."""
-    if weights is None and design._weights_column in table.names:
-        weights = design._weights_column
-    values = read_vector("weights", weights, table)
+    values = _optional("weights", design, table, weights)
     if values is None:
         return np.ones(len(table))
+    if not design._family.is_gaussian:
+        raise HeredityError("Precision weights are for a Gaussian response.")
     table.refuse_rows(values < 0, "The weights are negative")
     unit = 1 if design._weights is None else mean_and_sd(design._weights)[0]
     # An observation of no precision has no interval.
@@ -118,7 +160,9 @@ def _offset(design: Design, table: Table, offset: Any) -> np.ndarray:
         if offset is not None:
             raise HeredityError("The fit had no offset, so predict takes none.")
         return np.zeros(len(table))
-    values = read_vector("offset", design._offset_column if offset is None else offset, table)
+    values = read_vector(
+        "offset", design._extra_columns.get("offset") if offset is None else offset, table
+    )
     if values is None:
         raise HeredityError("The fit had an offset, so pass offset= for the new rows too.")
     return values

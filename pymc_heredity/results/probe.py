@@ -8,15 +8,14 @@ import numpy as np
 
 from pymc_heredity.priors.model import cells_of
 from pymc_heredity.results.estimators import Posterior
-from pymc_heredity.results.run import as_rows
-from pymc_heredity.search.chain import Chain, Settings
-from pymc_heredity.search.gaussian import columns_of, new_gaussian
-from pymc_heredity.search.scored import find, keys_of
+from pymc_heredity.search.chain import Settings
+from pymc_heredity.search.scored import as_rows, find, keys_of
 
 _DRAWS = 500
 _ROUNDS = 16
 _THIN = 40
-_MAX_SCORINGS = 4_000_000
+# In units of what one draw of a run may cost.
+_MAX_WORK = 1000
 # No run has this stream: theirs are spawned from the user's seed.
 _SEED = 0
 
@@ -28,13 +27,11 @@ def probe_missing_mass(posterior: Posterior) -> float | None:
         return None
     if posterior.is_exact:
         return posterior.missing_mass
-    reduction = run.regression.design._reduction
-    scorer = new_gaussian(reduction, columns_of(reduction), run.regression.coef_prior)
     settings, rng = Settings.checked(None, 0.5, _THIN), np.random.default_rng(_SEED)
-    chain = Chain(cells_of(posterior.prior, run.space), scorer, settings, rng)
+    chain = run.regression.new_chain(cells_of(posterior.prior, run.space), settings, rng)
     chain.gamma[:] = posterior.models("renormalized").best(1).gamma.toarray()[0]
     chain.run(_DRAWS // 5, _THIN)
     keys = [keys_of(as_rows(chain.run(_DRAWS, _THIN).gamma))]
-    while len(keys) < _ROUNDS and chain.n_scored < _MAX_SCORINGS:
+    while len(keys) < _ROUNDS and chain.n_scored < _MAX_WORK * run.regression.budget.scorings:
         keys.append(keys_of(as_rows(chain.run(_DRAWS, _THIN).gamma)))
     return float((find(keys_of(run.table.models), np.concatenate(keys)) < 0).mean())

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_heredity.design.design import Design
 from pymc_heredity.errors import HeredityError
-from pymc_heredity.priors.coefficient import CoefficientPrior
+from pymc_heredity.families.regression import Drawn, Regression
 from pymc_heredity.priors.model import ModelPrior
-from pymc_heredity.search.scored import Scored, find, keys_of, merge
+from pymc_heredity.search.scored import Scored, as_rows, find, keys_of, merge
 from pymc_heredity.space.model_space import ModelSpace
 
 
@@ -39,19 +38,12 @@ class Exact(NamedTuple):
     inclusion: np.ndarray
 
 
-class Regression(NamedTuple):
-    """The data and the coefficient prior of a collapsed likelihood."""
-
-    design: Design
-    coef_prior: CoefficientPrior
-
-
 @dataclass(frozen=True, eq=False)
 class Run:
     """Draws by chain and draw, with all that is needed to turn them into answers.
 
     There are no Bayes factors, and so no table, when the likelihood of the indicators depends on
-    other unknowns.
+    other unknowns. `drawn` has the collapsed parameters, one chain after another.
     """
 
     space: ModelSpace
@@ -63,21 +55,17 @@ class Run:
     exact: Exact | None = None
     regression: Regression | None = None
     settings: dict[str, Any] = field(default_factory=dict)
+    drawn: Drawn | None = None
 
     def collapsed(self) -> Regression:
         """Give the regression, for the answers that need one."""
         if self.regression is None:
             raise HeredityError(
                 "This needs a result with one collapsed likelihood, from ph.fit or "
-                "ph.CollapsedNormal. With your own likelihood, use your own coefficients' draws "
+                "a collapsed distribution. With your own likelihood, use your own coefficients' draws "
                 "and pm.sample_posterior_predictive."
             )
         return self.regression
-
-
-def as_rows(gamma: np.ndarray) -> sparse.csr_array:
-    """Give draws as sparse rows, one chain after another."""
-    return sparse.csr_array(gamma.reshape(int(np.prod(gamma.shape[:-1])), gamma.shape[-1]))
 
 
 def parts_of(n_chains: int, n_draws: int) -> list[tuple[int, slice]]:

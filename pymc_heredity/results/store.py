@@ -16,8 +16,12 @@ from pymc_heredity._version import __version__
 from pymc_heredity.design.design import Design
 from pymc_heredity.design.encoding import Encoding, Predictor
 from pymc_heredity.design.expressions import Variable
+from pymc_heredity.design.groups import Grouping
 from pymc_heredity.design.reduction import Reduction
+from pymc_heredity.design.response import Family
 from pymc_heredity.errors import HeredityError
+from pymc_heredity.families.choice import regression_of
+from pymc_heredity.families.regression import Drawn
 from pymc_heredity.priors.coefficient import (
     GPrior,
     HyperG,
@@ -28,7 +32,7 @@ from pymc_heredity.priors.coefficient import (
 )
 from pymc_heredity.priors.model import EPP, HIP, HLP, HOP, HTP, HUP
 from pymc_heredity.results.container import get_group
-from pymc_heredity.results.run import Exact, ModelTable, Regression, Run
+from pymc_heredity.results.run import Exact, ModelTable, Run
 from pymc_heredity.search.scored import ragged_rows
 from pymc_heredity.space.model_space import ModelSpace, SpaceSpec
 
@@ -80,6 +84,9 @@ def as_group(run: Run, var_name: str, coords: Mapping[str, Any]) -> xr.Dataset:
     if run.regression is not None:
         spec["coef_prior"] = _prior_to_json(run.regression.coef_prior)
         spec["design"] = _write_design(run.regression.design, arrays)
+    if run.drawn is not None:
+        coefficients = run.drawn.coefficients.reshape(*run.gamma.shape[:2], -1)
+        arrays["coefficients"] = (("chain", "draw", "coefficient"), coefficients)
     attrs = {
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
@@ -139,7 +146,7 @@ def _read_run(group: xr.Dataset, posterior: xr.Dataset) -> Run:
     if gamma.shape[0] * gamma.shape[1] == 0:
         raise ValueError("it has no draws")
 
-    table = exact = regression = None
+    table = exact = regression = drawn = None
     if "model_size" in group:
         starts = np.append(0, np.cumsum(group["model_size"].values, dtype=np.int64))
         models = ragged_rows(group["model_terms"].values, starts, len(space.terms))
@@ -154,7 +161,8 @@ def _read_run(group: xr.Dataset, posterior: xr.Dataset) -> Run:
         exact = Exact(spec["log_evidence"], group["exact_inclusion"].values)
     if "design" in spec:
         design = _read_design(spec["design"], group, space)
-        regression = Regression(design, _prior_from_json(spec["coef_prior"]))
+        regression = regression_of(design, _prior_from_json(spec["coef_prior"]))
+        drawn = _read_drawn(spec["settings"], group, posterior)
     return Run(
         space,
         _prior_from_json(spec["prior"]),
@@ -165,7 +173,18 @@ def _read_run(group: xr.Dataset, posterior: xr.Dataset) -> Run:
         exact,
         regression,
         spec["settings"],
+        drawn,
     )
+
+
+def _read_drawn(settings: dict[str, Any], group: xr.Dataset, posterior: xr.Dataset) -> Drawn:
+    def flat(array: xr.DataArray) -> np.ndarray:
+        values = array.transpose("chain", "draw", ...).values
+        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+    names = {k: v for k, v in settings["parameters"].items() if k not in ("intercept", "beta")}
+    others = {name: flat(posterior[saved]) for name, saved in names.items()}
+    return Drawn(flat(group["coefficients"]), others, tuple(settings["notices"]))
 
 
 def _prior_to_json(prior: Any) -> dict[str, Any]:
@@ -188,16 +207,18 @@ def _write_design(design: Design, arrays: dict[str, Any]) -> dict[str, Any]:
     reduction = design._reduction
     arrays["triangle"] = (("triangle_row", "triangle_column"), reduction.triangle)
     arrays["predictor_values"] = (("observation", "predictor"), design._values)
-    by_row = {"response": design.y, "position": design.rows}
-    optional = {"weights": design._weights, "offset": design._offset}
-    arrays |= {name: ("observation", x) for name, x in (by_row | optional).items() if x is not None}
+    by_row = {"response": design.y, "position": design.rows, **design._extras}
+    arrays |= {name: ("observation", values) for name, values in by_row.items()}
+    for k, values in enumerate(design._group_values):
+        arrays[f"group_values_{k}"] = (("observation", f"group_column_{k}"), values)
     return {
         "formula": design._formula,
         "response": asdict(design._response),
         "predictors": [asdict(predictor) for predictor in design._encoding.predictors],
         "standardize": design._encoding.standardize,
-        "weights_column": design._weights_column,
-        "offset_column": design._offset_column,
+        "family": asdict(design._family),
+        "extra_columns": design._extra_columns,
+        "groupings": [asdict(grouping) for grouping in design._groupings],
         "notices": design.notices,
         "n": reduction.n,
         "y_center": reduction.y_center,
@@ -213,9 +234,14 @@ def _read_design(spec: dict[str, Any], group: xr.Dataset, space: ModelSpace) -> 
     design.y, design.rows = group["response"].values, group["position"].values
     design._formula, design._response = spec["formula"], Variable(**spec["response"])
     design._encoding, design._values = encoding, group["predictor_values"].values
-    design._weights = group["weights"].values if "weights" in group else None
-    design._offset = group["offset"].values if "offset" in group else None
-    design._weights_column, design._offset_column = spec["weights_column"], spec["offset_column"]
+    family = spec["family"]
+    design._family = Family(family["name"], family["link"], tuple(family["levels"]))
+    design._extras = {x: group[x].values for x in ("weights", "offset", "trials") if x in group}
+    design._extra_columns = spec["extra_columns"]
+    design._groupings = tuple(map(Grouping.from_json, spec["groupings"]))
+    design._group_values = tuple(
+        group[f"group_values_{k}"].values for k in range(len(design._groupings))
+    )
     design._reduction = Reduction(
         group["triangle"].values, spec["n"], encoding.term_of, spec["y_center"], spec["y_scale"]
     )

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pymc_heredity.errors import check_count, listing
 from pymc_heredity.results import store
-from pymc_heredity.results.averaging import Average
+from pymc_heredity.results.averaging import average_of
 from pymc_heredity.results.coefficients import coefficient_labels, equation
 from pymc_heredity.results.diagnostics import Checks
 from pymc_heredity.results.display import Displayed, Section, model_text, rounded
@@ -99,14 +99,14 @@ def summarise(posterior: Posterior, n: int, fdr: float) -> Summary:
     """Build the summary of a posterior."""
     run, formula, implied = posterior.run, None, ()
     if run.regression is not None:
-        best = Average(posterior, "best")
+        best = average_of(posterior, "best")
         means = best.mean(best.design._encoding.change_of_units(standardized=False))
         left_out = np.append(False, best.design.expand(best.gamma[0]) == 0)
         formula = equation(best)
         implied = tuple(np.array(coefficient_labels(best))[left_out & (means != 0)].tolist())
     return Summary(
         description=_describe(run),
-        notices=() if run.regression is None else run.regression.design.notices,
+        notices=() if run.drawn is None else (*run.collapsed().design.notices, *run.drawn.notices),
         models=models_table(posterior, n),
         terms=inclusion_table(posterior),
         predictors=predictor_table(posterior),
@@ -149,7 +149,10 @@ def _describe(run: Run) -> str:
         sentences.append(f"Always included: {listing(space.base, 20)}.")
     sentences.append(f"Model prior {run.prior}.")
     if run.regression is not None:
-        design, coef_prior = run.regression
+        design, coef_prior = run.regression.design, run.regression.coef_prior
+        if not (family := design._family).is_gaussian:
+            event = f"; the event is {design._response.name} = {design.event}" * bool(family.levels)
+            sentences.insert(0, f"Family {family.name} with the {family.link} link{event}.")
         sentences.insert(0, f"{design._formula} on {len(design.y):,} rows.")
         sentences.append(f"Coefficient prior {str(coef_prior).removesuffix('()')}.")
     chains, draws = run.gamma.shape[:2]

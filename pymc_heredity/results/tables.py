@@ -72,7 +72,8 @@ def top_models(
     DataFrame
         Best first: ``terms`` (a tuple of labels, without the base), ``probability``,
         ``log_bayes_factor`` against the base model, and ``size``, the number of ``terms``. The
-        Bayes factor is NaN if the likelihood depends on other unknowns.
+        Bayes factor is by importance sampling for the probit link, and NaN for a mixed model or a
+        likelihood of your own.
     """
     return models_table(reweighted(store.read(idata), prior), check_count("n", n), estimator)
 
@@ -80,12 +81,15 @@ def top_models(
 def models_table(posterior: Posterior, n: int, estimator: str = "auto") -> pd.DataFrame:
     """Tabulate the best models."""
     best, labels = posterior.models(estimator).best(n), posterior.run.space.terms
+    scores, run = best.log_bayes_factor, posterior.run
+    if run.table is None and run.regression is not None and run.settings["collapsed"]:
+        scores = run.regression.log_bayes_factors(best.gamma.toarray())
     members = np.split(best.gamma.sorted_indices().indices, best.gamma.indptr[1:-1])
     return pd.DataFrame(
         {
             "terms": [tuple(labels[term] for term in model.tolist()) for model in members],
             "probability": best.probability,
-            "log_bayes_factor": best.log_bayes_factor,
+            "log_bayes_factor": scores,
             "size": np.diff(best.gamma.indptr).astype(np.int64),
         }
     )

@@ -1,6 +1,6 @@
 """Log Bayes factors as piecewise polynomials, the tuned twin of `priors.mixture`.
 
-For each rank the Bayes factor is a smooth function of ``z = 1 + n (1 - r) / r``. Each octave of
+For each rank the Bayes factor is a smooth function of ``z = 1 + (n - p0) (1 - r) / r``. Each octave of
 z has four panels, found from z's exponent without a logarithm. A panel is fitted by Chebyshev
 interpolation when first needed; one that does not converge is integrated anew each time.
 """
@@ -12,20 +12,28 @@ import numpy as np
 
 from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.priors.mixture import FIXED, INVERSE_GAMMA, RSS_RATIO_FLOOR
-from pymc_heredity.search.jit import compiled, inlined
+from pymc_heredity.search.jit import compiled, entry_point, inlined
+from pymc_heredity.search.reference import by_reference
 
 _PANELS = 4
 _NODES = 12
 _COSINES = np.cos(np.outer(np.arange(_NODES), np.arange(_NODES) + 0.5) * np.pi / _NODES)
 _UNFITTED, _FITTED, _ROUGH = range(3)
+_LATENT = -1
 _NEGLIGIBLE = 33.0
 
 
 class BayesFactors(NamedTuple):
-    """A law of g, with `least` and `scale` indexed by ``p - p0``, and its panels so far."""
+    """A law of g, with `least` and `scale` indexed by ``p - p0``, and its panels so far.
+
+    `freedom` is ``n - p0``, or huge where the variance is known. For latent normal variables of
+    unit variance, `base_rss` holds their current residual sum of squares.
+    """
 
     n: int
     p0: int
+    freedom: float
+    base_rss: np.ndarray
     kind: int
     alpha: float
     beta: float
@@ -42,19 +50,23 @@ class _Integrand(NamedTuple):
     beta: float
     least: float
     scale: float
-    freedom: int
+    freedom: float
     extra: int
     odds: float
 
 
-def new_bayes_factors(prior: CoefficientPrior, n: int, p0: int, n_columns: int) -> BayesFactors:
+def new_bayes_factors(
+    prior: CoefficientPrior, n: int, p0: int, n_columns: int, n_for_g: float | None = None
+) -> BayesFactors:
     """Make an empty table for ranks from `p0` to ``p0 + n_columns``."""
     p = np.arange(p0, min(p0 + n_columns + 1, n), dtype=float)
-    law = prior._law(n, p)
+    law = prior._law(n_for_g or n, p)
     shape = (len(p), _PANELS * (math.frexp(n / RSS_RATIO_FLOOR)[1] + 1))
     return BayesFactors(
         n,
         p0,
+        float(n - p0),
+        np.zeros(1),
         law.kind,
         law.alpha,
         law.beta,
@@ -64,6 +76,11 @@ def new_bayes_factors(prior: CoefficientPrior, n: int, p0: int, n_columns: int) 
         np.zeros(shape, dtype=np.uint8),
         np.empty((*shape, _NODES)),
     )
+
+
+def latent_bayes_factors(table: BayesFactors, g: np.ndarray) -> BayesFactors:
+    """Turn a table into that of latent variables of unit variance, with a fixed g for each rank."""
+    return table._replace(kind=_LATENT, scale=g, least=np.log1p(g))
 
 
 @inlined
@@ -95,7 +112,7 @@ def _slope(f: _Integrand, t: float) -> float:
 @compiled
 def _integrate(table: BayesFactors, extra: int, odds: float) -> float:
     """Apply the trapezoid rule outwards from the peak, in steps set by the peak's width."""
-    least, scale, freedom = table.least[extra], table.scale[extra], table.n - table.p0
+    least, scale, freedom = table.least[extra], table.scale[extra], table.freedom
     f = _Integrand(table.kind, table.alpha, table.beta, least, scale, freedom, extra, odds)
     if table.kind == FIXED:
         return _given_g(f, scale)
@@ -123,7 +140,7 @@ def _fit_panel(table: BayesFactors, extra: int, panel: int) -> None:
     for node in range(_NODES):
         within = (panel % _PANELS + (_COSINES[1, node] + 1) / 2) / _PANELS
         z = math.ldexp(1 + within, panel // _PANELS)
-        value = _integrate(table, extra, (z - 1) / table.n)
+        value = _integrate(table, extra, (z - 1) / table.freedom)
         for k in range(_NODES):
             series[k] += value * _COSINES[k, node] * 2 / _NODES
     series[0] /= 2
@@ -134,13 +151,29 @@ def _fit_panel(table: BayesFactors, extra: int, panel: int) -> None:
 @inlined
 def log_bayes_factor(table: BayesFactors, extra: int, rss_ratio: float) -> float:
     """Give the log Bayes factor of a model whose rank is `extra` above the base's."""
-    if extra == 0:
-        return 0.0
     if table.p0 + extra >= table.n:
         return -np.inf
+    if table.kind == _LATENT:
+        g = table.scale[extra]
+        return 0.5 * (
+            g / (1 + g) * table.base_rss[0] * (1 - rss_ratio) - extra * table.least[extra]
+        )
     rss_ratio = min(max(rss_ratio, RSS_RATIO_FLOOR), 1.0)
-    odds = (1 - rss_ratio) / rss_ratio
-    mantissa, exponent = math.frexp(1 + table.n * odds)
+    return log_bayes_factor_at(table, extra, (1 - rss_ratio) / rss_ratio)
+
+
+@entry_point
+def look_up(table: BayesFactors, extra: int, rss_ratio: float) -> float:
+    """Call `log_bayes_factor` from Python."""
+    return log_bayes_factor(by_reference(table), extra, rss_ratio)
+
+
+@inlined
+def log_bayes_factor_at(table: BayesFactors, extra: int, odds: float) -> float:
+    """Give the same, from the explained over the residual sum of squares."""
+    if extra == 0:
+        return 0.0
+    mantissa, exponent = math.frexp(1 + min(table.freedom * odds, table.n / RSS_RATIO_FLOOR))
     position = (2 * mantissa - 1) * _PANELS
     panel = (exponent - 1) * _PANELS + int(position)
     if table.state[extra, panel] != _FITTED:

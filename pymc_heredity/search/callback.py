@@ -71,12 +71,12 @@ class CallbackChain(Chain):
     """A chain that is scored by a `Callback`, and raises what its function raised."""
 
     def __init__(self, cells: Cells, callback: Callback, *args: Any, **options: Any) -> None:
-        super().__init__(cells, callback.mailbox, *args, **options)
+        super().__init__(cells, callback.mailbox, *args, thrifty=True, **options)
         self._callback = callback
 
-    def _fill(self, out: Draws, thin: int, *, restart: bool) -> Draws:
+    def _fill(self, out: Draws, thin: int, restart: bool, moving: bool) -> Draws:
         try:
-            return super()._fill(out, thin, restart=restart)
+            return super()._fill(out, thin, restart, moving)
         except Unanswered:
             raise self._callback.failure from None
 

@@ -15,6 +15,7 @@ from pymc_heredity.search.jumps import JUMPS, jump
 from pymc_heredity.search.memo import Walk, expand, has_room, members_of, node_at_cursor
 from pymc_heredity.search.reference import by_reference
 from pymc_heredity.search.scored import Scored, harvest, merge
+from pymc_heredity.search.scorer import refresh
 
 DEFAULT_JUMPS = {"local": 0.5, "intermediate": 0.4, "global": 0.1}
 MEMO_EDGES = 1 << 21
@@ -53,7 +54,8 @@ class Draws(NamedTuple):
     """A row for each draw.
 
     `conditional` is each term's probability given the others. `proposed` and `accepted` count the
-    jumps of each kind since the draw before; a jump is accepted if it changed the model.
+    jumps of each kind since the draw before; a jump is accepted if it changed the model. `state` has
+    the scorer's other unknowns, if any.
     """
 
     gamma: np.ndarray
@@ -61,13 +63,20 @@ class Draws(NamedTuple):
     score: np.ndarray
     proposed: np.ndarray
     accepted: np.ndarray
+    state: np.ndarray
 
     @classmethod
-    def empty(cls, n_draws: int, n_terms: int) -> "Draws":
+    def empty(cls, n_draws: int, n_terms: int, n_state: int = 0) -> "Draws":
         """Make room for draws."""
         counts = [np.zeros((n_draws, len(JUMPS)), dtype=np.int64) for _ in range(2)]
         shape = (n_draws, n_terms)
-        return cls(np.zeros(shape, dtype=bool), np.zeros(shape), np.zeros(n_draws), *counts)
+        return cls(
+            np.zeros(shape, dtype=bool),
+            np.zeros(shape),
+            np.zeros(n_draws),
+            *counts,
+            np.zeros((n_draws, n_state)),
+        )
 
     def head(self, n_draws: int) -> "Draws":
         """Keep the first draws."""
@@ -83,12 +92,20 @@ class Draws(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """With `restart`, each draw starts from the model already in its row of the output."""
+    """What to do for each draw.
+
+    With `restart` it starts from the model already in its row of the output. The other unknowns
+    are refreshed every `sweep` jumps and at the end, if `sweep` is not zero. Unless `moving`, the
+    jumps are counted but not made.
+    """
 
     thresholds: np.ndarray
     weight: float
+    thrifty: bool
+    sweep: int
     thin: int
     restart: bool
+    moving: bool
 
 
 @compiled
@@ -141,17 +158,24 @@ def _advance(
     while state.draw < len(out.score) and has_room(walk.memo) and not state.stop:
         if plan.restart and state.jump == 0:
             node = _place(walk, out.gamma[state.draw])
-        if state.jump < plan.thin:
+        if state.jump < plan.thin and plan.moving:
             kind, u = 0, rng.random()
             while u >= plan.thresholds[kind]:
                 kind += 1
-            before, node = node, jump(walk, node, kind, plan.weight, rng)
+            before, node = node, jump(walk, node, kind, plan.weight, plan.thrifty, rng)
             out.proposed[state.draw, kind] += 1
             out.accepted[state.draw, kind] += node != before
-            state.jump += 1
-        if state.jump == plan.thin:
+        state.jump += 1
+        finished = state.jump >= plan.thin
+        if finished:
             expand(walk, node)
             _record(walk.memo, node, out, state.draw)
+        if plan.sweep and (finished or state.jump % plan.sweep == 0):
+            cur.move_to(walk.prior, walk.cursor, members_of(walk.memo, node))
+            refresh(walk.scorer, members_of(walk.memo, node), rng, out.state[state.draw])
+            memos.clear(walk.memo)
+            node = node_at_cursor(walk, np.nan)
+        if finished:
             state.draw, state.jump = state.draw + 1, 0
     if node != memos.NONE:
         _write_model(members_of(walk.memo, node), gamma)
@@ -162,6 +186,8 @@ class Chain:
 
     With `keep_scored`, a memo that fills up is saved to the table of scored models before it is
     cleared. The memo's size affects the chain's speed, and its path only through rounding.
+    A scorer with `n_state` other unknowns refreshes them every `sweep` jumps, and may adapt how
+    while `tuning`.
     """
 
     def __init__(
@@ -172,13 +198,16 @@ class Chain:
         rng: np.random.Generator,
         *,
         keep_scored: bool = False,
+        thrifty: bool = False,
+        sweep: int = 0,
+        n_state: int = 0,
         memo_edges: int = MEMO_EDGES,
     ) -> None:
         memo = memos.new_memo(cells.graph, memo_edges)
         self._walk = Walk(cur.tabulate(cells), cur.new_cursor(cells), memo, scorer)
         cumulative = np.cumsum(settings.frequencies)
-        self._thresholds = cumulative / cumulative[-1]
-        self._weight = settings.posterior_weight
+        self._habits = cumulative / cumulative[-1], settings.posterior_weight, thrifty, sweep
+        self._n_state, self.tuning = n_state, False
         self._graph, self._rng = cells.graph, rng
         self._keep_scored = keep_scored
         self._saved: list[Scored] = []
@@ -205,19 +234,19 @@ class Chain:
         """Make the current run, and any later one, return the draws that it has."""
         self._state[0]["stop"] = 1
 
-    def run(self, n_draws: int, thin: int) -> Draws:
-        """Continue from `gamma`, making `thin` jumps for each draw."""
-        return self._fill(Draws.empty(n_draws, len(self.gamma)), thin, restart=False)
+    def run(self, n_draws: int, thin: int, *, moving: bool = True) -> Draws:
+        """Continue from `gamma` with `thin` jumps a draw, or only update the other unknowns."""
+        return self._fill(Draws.empty(n_draws, len(self.gamma), self._n_state), thin, False, moving)
 
-    def run_from_each(self, starts: np.ndarray, thin: int) -> Draws:
+    def run_from_each(self, starts: np.ndarray, thin: int, *, moving: bool = True) -> Draws:
         """Make `thin` jumps from each row of `starts`. With none, this describes those models."""
-        out = Draws.empty(*starts.shape)
+        out = Draws.empty(len(starts), len(self.gamma), self._n_state)
         out.gamma[:] = starts
-        return self._fill(out, thin, restart=True)
+        return self._fill(out, thin, True, moving)
 
     def forget(self) -> None:
         """Drop the memo, as is needed when the scorer's answers change."""
-        memos.clear(self._walk.memo)
+        memos.forget(self._walk.memo)
 
     def take_scored(self) -> Scored:
         """Give the table of the models scored since the last call, and forget them."""
@@ -232,10 +261,11 @@ class Chain:
 
     def compile(self) -> None:
         """Have the loop compiled now, without scoring anything."""
-        self._fill(Draws.empty(0, len(self.gamma)), 0, restart=True)
+        self.run_from_each(np.empty((0, len(self.gamma))), 0)
+        self.forget()
 
-    def _fill(self, out: Draws, thin: int, *, restart: bool) -> Draws:
-        plan = _Plan(self._thresholds, self._weight, thin, restart)
+    def _fill(self, out: Draws, thin: int, restart: bool, moving: bool) -> Draws:
+        plan = _Plan(*self._habits, thin, restart, moving)
         state = self._state[0]
         self._earlier_draws, state["draw"], state["jump"] = self.n_draws, 0, 0
         while True:

@@ -43,13 +43,16 @@ class _Path(NamedTuple):
     place: np.ndarray
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
+    """Some models, as packed indicators, with their scores."""
+
     bits: np.ndarray
     score: np.ndarray
     log_posterior: np.ndarray
 
-    def take(self, rows: np.ndarray | slice) -> "_Block":
-        return _Block(*(field[rows] for field in self))
+    def take(self, rows: np.ndarray | slice) -> "Block":
+        """Keep some models."""
+        return Block(*(field[rows] for field in self))
 
 
 class Enumeration(NamedTuple):
@@ -97,7 +100,7 @@ def _descend(g: Gaussian, path: _Path, depth: int, term: int) -> float:
 
 
 @entry_point
-def _fill(prior: Prior, cursor: Cursor, g: Gaussian, path: _Path, out: _Block) -> int:
+def _fill(prior: Prior, cursor: Cursor, g: Gaussian, path: _Path, out: Block) -> int:
     """Write the next models into `out`, and give their number."""
     prior, cursor = by_reference(prior), by_reference(cursor)
     g, path = by_reference(g), by_reference(path)
@@ -129,7 +132,8 @@ def workspace_bytes(n_terms: int, columns: Columns) -> int:
     return (n_terms + 1) * columns.vectors.nbytes
 
 
-def _blocks(cells: Cells, g: Gaussian) -> Iterator[_Block]:
+def gaussian_blocks(cells: Cells, g: Gaussian) -> Iterator[Block]:
+    """Score every model of a Gaussian regression."""
     prior, cursor, n_terms = cur.tabulate(cells), cur.new_cursor(cells), len(cells.graph)
     n_bytes, depths = (n_terms + 7) // 8, n_terms + 1
     path = _Path(
@@ -142,9 +146,9 @@ def _blocks(cells: Cells, g: Gaussian) -> Iterator[_Block]:
         place=np.zeros(2, np.int64),
     )
     path.residual[0], path.beyond[0] = g.columns.y, g.columns.vectors
-    yield _Block(path.bits[None].copy(), np.zeros(1), np.array([cells.logp(cursor.gamma)]))
+    yield Block(path.bits[None].copy(), np.zeros(1), np.array([cells.logp(cursor.gamma)]))
     while True:
-        block = _Block(np.empty((_BLOCK, n_bytes), np.uint8), np.empty(_BLOCK), np.empty(_BLOCK))
+        block = Block(np.empty((_BLOCK, n_bytes), np.uint8), np.empty(_BLOCK), np.empty(_BLOCK))
         count = _fill(prior, cursor, g, path, block)
         if count == 0:
             return
@@ -155,31 +159,30 @@ class _Best:
     """The models that `best_rows` would keep, gathered without holding the others."""
 
     def __init__(self) -> None:
-        self._blocks: list[_Block] = []
+        self._blocks: list[Block] = []
         self._least = -np.inf, -np.inf
 
-    def add(self, block: _Block) -> None:
+    def add(self, block: Block) -> None:
         worthy = (block.score > self._least[0]) | (block.log_posterior > self._least[1])
         self._blocks.append(block.take(worthy))
         if sum(len(block.score) for block in self._blocks) > 2 * MAX_MODELS:
             self._blocks = [self.gather()]
 
-    def gather(self) -> _Block:
-        joined = _Block(*map(np.concatenate, zip(*self._blocks, strict=True)))
+    def gather(self) -> Block:
+        joined = Block(*map(np.concatenate, zip(*self._blocks, strict=True)))
         if len(joined.score) > MAX_MODELS:
             self._least = cutoffs(joined.score, joined.log_posterior)
         return joined.take(best_rows(joined.score, joined.log_posterior))
 
 
 def enumerate_models(
-    cells: Cells,
-    g: Gaussian,
+    blocks: Iterator[Block],
+    n_terms: int,
     n_draws: int,
     rng: np.random.Generator,
     report: Callable[[int], None],
 ) -> Enumeration:
-    """Score every model, calling `report` with the number done so far."""
-    n_terms = len(cells.graph)
+    """Sum over every model, calling `report` with the number done so far."""
 
     def unpack(bits: np.ndarray) -> np.ndarray:
         return np.unpackbits(bits, axis=1, count=n_terms).view(bool)
@@ -187,7 +190,7 @@ def enumerate_models(
     peak, total, mass = -np.inf, 0.0, np.zeros(n_terms)
     done = n_possible = 0
     best, draws = _Best(), np.zeros((n_draws, n_terms), dtype=bool)
-    for block in _blocks(cells, g):
+    for block in blocks:
         best.add(block)
         n_possible += int((block.score > -np.inf).sum())
         report(done := done + len(block.score))

@@ -16,7 +16,7 @@ from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.search import scorer
 from pymc_heredity.search.bayes_factors import BayesFactors, log_bayes_factor, new_bayes_factors
 from pymc_heredity.search.jit import compiled, inlined
-from pymc_heredity.search.vectors import copy, dot, normalise, project_out
+from pymc_heredity.search.vectors import contains, copy, dot, normalise, project_out
 
 _SAFE_PIVOT = 1e-5
 
@@ -52,12 +52,10 @@ class Gaussian(NamedTuple):
 
 
 def columns_of(reduction: Reduction) -> Columns:
-    """Lay out the data for compiled code. Chains can share the result."""
-    term_of = reduction.term_of[reduction.n_base :]
+    """Lay out the data for compiled code. Chains can share the result while y is fixed."""
     vectors = np.ascontiguousarray(reduction.selectable.T)
-    y = reduction.residual / np.linalg.norm(reduction.residual)
-    first = np.searchsorted(term_of, np.arange(term_of.max(initial=-1) + 2))
-    return Columns(first, vectors, y, vectors @ vectors.T, vectors @ y)
+    y = reduction.residual / (np.linalg.norm(reduction.residual) or 1)
+    return Columns(reduction.first_column, vectors, y, vectors @ vectors.T, vectors @ y)
 
 
 def new_gaussian(reduction: Reduction, columns: Columns, prior: CoefficientPrior) -> Gaussian:
@@ -92,7 +90,7 @@ def _orthogonalise(g: Gaussian, term: int, rank: int, residual: np.ndarray) -> i
 
 
 @compiled
-def _build_basis(g: Gaussian, members: np.ndarray, without: int) -> int:
+def build_basis(g: Gaussian, members: np.ndarray, without: int) -> int:
     """Orthogonalise a model's columns, leave its residual in row 0, and give its rank."""
     copy(g.columns.y, g.residuals[0])
     rank = 0
@@ -107,14 +105,6 @@ def _log_bayes_factor(g: Gaussian, rank: int, rss_ratio: float) -> float:
     return log_bayes_factor(g.bayes_factors, rank, rss_ratio)
 
 
-@inlined
-def _position(members: np.ndarray, term: int) -> int:
-    for at in range(len(members)):
-        if members[at] == term:
-            return at
-    return -1
-
-
 @compiled
 def _rescore_doubtful(
     g: Gaussian, members: np.ndarray, switched: np.ndarray, out: np.ndarray
@@ -124,11 +114,11 @@ def _rescore_doubtful(
     for at, term in enumerate(switched):
         if not math.isnan(out[at]):
             continue
-        if _position(members, term) >= 0:
-            new_rank, residual, rank = _build_basis(g, members, term), g.residuals[0], -1
+        if contains(members, term):
+            new_rank, residual, rank = build_basis(g, members, term), g.residuals[0], -1
         else:
             if rank < 0:
-                rank = _build_basis(g, members, -1)
+                rank = build_basis(g, members, -1)
             residual = g.residuals[1]
             copy(g.residuals[0], residual)
             new_rank = _orthogonalise(g, term, rank, residual)
@@ -200,9 +190,10 @@ def _loss(g: Gaussian, rank: int, start: int, width: int) -> float:
 
 
 @compiled
-def _score_neighbours(
+def score_neighbours(
     g: Gaussian, members: np.ndarray, switched: np.ndarray, out: np.ndarray
 ) -> None:
+    """Score the models one term away."""
     first = g.columns.first
     rank, rss_ratio, magnification = _factorise(g.columns, g.factor, members)
     member, start, doubtful = 0, 0, False
@@ -237,12 +228,13 @@ def _score_neighbours(
 
 
 @compiled
-def _score_model(g: Gaussian, members: np.ndarray) -> float:
+def score_model(g: Gaussian, members: np.ndarray) -> float:
+    """Score one model."""
     rank, rss_ratio, magnification = _factorise(g.columns, g.factor, members)
     if not rss_ratio > magnification * g.safe_ratio:
-        rank = _build_basis(g, members, -1)
+        rank = build_basis(g, members, -1)
         rss_ratio = dot(g.residuals[0], g.residuals[0])
     return _log_bayes_factor(g, rank, rss_ratio)
 
 
-scorer.register(Gaussian, _score_model, _score_neighbours)
+scorer.register(Gaussian, score_model, score_neighbours)

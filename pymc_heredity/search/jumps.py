@@ -1,4 +1,8 @@
-"""The three jumps. Each returns a proposed node and ``log q(back) - log q(forth)``."""
+"""The three jumps. Each returns a proposed node and ``log q(back) - log q(forth)``.
+
+`needed` is the log posterior plus log ratio that the proposal must reach to be accepted, or
+``-inf``. A jump that sees it cannot is spared scoring the proposal's neighbours.
+"""
 
 import math
 
@@ -47,27 +51,32 @@ def _log_proposal(memo: Memo, node: int, scope: int, weight: float, target: int)
 
 @compiled
 def _step(
-    walk: Walk, node: int, scope: int, weight: float, rng: np.random.Generator
+    walk: Walk, node: int, scope: int, weight: float, needed: float, rng: np.random.Generator
 ) -> tuple[int, float]:
     expand(walk, node)
     edge = _pick_edge(walk.memo, node, scope, weight, rng.random())
     if edge == NONE:
         return node, 0.0
     target = follow(walk, node, edge)
+    forth = _log_proposal(walk.memo, node, scope, weight, target)
+    # The way back has a probability of at most one.
+    if walk.memo.nodes[target].log_posterior - forth < needed:
+        return target, -np.inf
     expand(walk, target)
-    back = _log_proposal(walk.memo, target, scope, weight, node)
-    return target, back - _log_proposal(walk.memo, node, scope, weight, target)
+    return target, _log_proposal(walk.memo, target, scope, weight, node) - forth
 
 
 @pasted
-def local_jump(walk: Walk, node: int, weight: float, rng: np.random.Generator) -> tuple[int, float]:
+def local_jump(
+    walk: Walk, node: int, weight: float, needed: float, rng: np.random.Generator
+) -> tuple[int, float]:
     """Add or remove at most one term."""
-    return _step(walk, node, len(walk.memo.order_stop), weight, rng)
+    return _step(walk, node, len(walk.memo.order_stop), weight, needed, rng)
 
 
 @pasted
 def intermediate_jump(
-    walk: Walk, node: int, weight: float, rng: np.random.Generator
+    walk: Walk, node: int, weight: float, needed: float, rng: np.random.Generator
 ) -> tuple[int, float]:
     """Make a local proposal within each order, upwards or downwards.
 
@@ -75,7 +84,9 @@ def intermediate_jump(
     """
     n_orders, upwards, log_ratio = len(walk.memo.order_stop), rng.random() < 0.5, 0.0
     for k in range(n_orders):
-        node, step_ratio = _step(walk, node, k if upwards else n_orders - 1 - k, weight, rng)
+        still_needed = needed - log_ratio if k == n_orders - 1 else -np.inf
+        order = k if upwards else n_orders - 1 - k
+        node, step_ratio = _step(walk, node, order, weight, still_needed, rng)
         log_ratio += step_ratio
     return node, log_ratio
 
@@ -89,17 +100,21 @@ def global_jump(walk: Walk, node: int, rng: np.random.Generator) -> tuple[int, f
 
 
 @pasted
-def jump(walk: Walk, node: int, kind: int, weight: float, rng: np.random.Generator) -> int:
-    """Propose by one kind of jump, accept or reject, and give the chain's next node."""
+def jump(
+    walk: Walk, node: int, kind: int, weight: float, thrifty: bool, rng: np.random.Generator
+) -> int:
+    """Propose by one kind of jump, accept or reject, and give the chain's next node.
+
+    Being `thrifty` changes no decision. It scores fewer models, and so leaves a smaller table.
+    """
+    bar = walk.memo.nodes[node].log_posterior - rng.standard_exponential()
+    needed = bar if thrifty else -np.inf
     if kind == LOCAL:
-        target, log_ratio = local_jump(walk, node, weight, rng)
+        target, log_ratio = local_jump(walk, node, weight, needed, rng)
     elif kind == INTERMEDIATE:
-        target, log_ratio = intermediate_jump(walk, node, weight, rng)
+        target, log_ratio = intermediate_jump(walk, node, weight, needed, rng)
     else:
         target, log_ratio = global_jump(walk, node, rng)
-    here, there = walk.memo.nodes[node].log_posterior, walk.memo.nodes[target].log_posterior
     # A chain that starts at an impossible model wanders until it finds a possible one.
-    if target == node or here == -np.inf:
-        return target
-    log_ratio += there - here
-    return target if log_ratio >= 0 or rng.random() < math.exp(log_ratio) else node
+    accepted = bar == -np.inf or walk.memo.nodes[target].log_posterior + log_ratio > bar
+    return target if accepted else node

@@ -12,7 +12,8 @@ import numpy as np
 
 from pymc_heredity.search import cursor as cur
 from pymc_heredity.search.cursor import Cursor, Prior
-from pymc_heredity.search.jit import compiled, inlined, pasted
+from pymc_heredity.search.jit import compiled, entry_point, inlined, pasted
+from pymc_heredity.search.reference import by_reference
 from pymc_heredity.search.scorer import score_model, score_neighbours
 from pymc_heredity.search.vectors import copy
 from pymc_heredity.space.graph import TermGraph
@@ -92,11 +93,19 @@ def new_memo(graph: TermGraph, n_edges: int) -> Memo:
     )
 
 
+@compiled
 def clear(memo: Memo) -> None:
     """Forget every model, but not how many were scored."""
     used = memo.used[0]
-    memo.slots[memo.nodes["slot"][: used["nodes"]]] = 0
-    used["nodes"] = used["edges"] = used["members"] = 0
+    for node in memo.nodes[: used.nodes]:
+        memo.slots[node.slot] = 0
+    used.nodes = used.edges = used.members = 0
+
+
+@entry_point
+def forget(memo: Memo) -> None:
+    """Call `clear` from Python."""
+    clear(by_reference(memo))
 
 
 @inlined

@@ -25,6 +25,11 @@ class Scored(NamedTuple):
         return Scored(*(field[rows] for field in self))
 
 
+def as_rows(gamma: np.ndarray) -> sparse.csr_array:
+    """Give draws as sparse rows, one chain after another."""
+    return sparse.csr_array(gamma.reshape(int(np.prod(gamma.shape[:-1])), gamma.shape[-1]))
+
+
 def keys_of(models: sparse.csr_array) -> np.ndarray:
     """Give each row the key that the memo gives it."""
     words = np.append(np.uint64(0), term_keys(models.shape[1])[models.indices])

@@ -1,6 +1,6 @@
 """What the walk asks of a likelihood. The jumps know nothing else about it.
 
-A scorer is a named tuple with two compiled functions, which `register` ties to its type.
+A scorer is a named tuple with compiled functions, which `register` ties to its type.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from pymc_heredity.search.jit import OPTIONS
+from pymc_heredity.search.jit import OPTIONS, pasted
 
 
 def score_model(scorer: Any, members: np.ndarray) -> float:
@@ -27,8 +27,31 @@ def score_neighbours(
     raise NotImplementedError("Only compiled code calls this.")
 
 
-def register(kind: type, model: Callable[..., float], neighbours: Callable[..., None]) -> None:
+def refresh(scorer: Any, members: np.ndarray, rng: np.random.Generator, state: np.ndarray) -> None:
+    """Update the other unknowns, if scores depend on any, and write them to `state`."""
+    raise NotImplementedError("Only compiled code calls this.")
+
+
+@pasted
+def _no_unknowns(
+    scorer: Any, members: np.ndarray, rng: np.random.Generator, state: np.ndarray
+) -> None:
+    pass
+
+
+def register(
+    kind: type,
+    model: Callable[..., float],
+    neighbours: Callable[..., None],
+    update: Callable[..., None] = _no_unknowns,
+) -> None:
     """Make named tuples of class `kind` scorers."""
+
+    @overload(refresh, jit_options=OPTIONS, inline="always", strict=False)
+    def _(scorer: Any, members: Any, rng: Any, state: Any) -> Any:
+        if scorer.target.instance_class is kind:
+            return lambda scorer, members, rng, state: update(scorer, members, rng, state)
+        return None
 
     @overload(score_model, jit_options=OPTIONS, inline="always", strict=False)
     def _(scorer: Any, members: Any) -> Any:

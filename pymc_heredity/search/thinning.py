@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_heredity.search.chain import Draws
+
 WINDOW = 64
 _TOO_CORRELATED = 0.3
 _AIM = 0.15
@@ -20,7 +22,6 @@ class Budget(NamedTuple):
     scorings: int
 
 
-COMPILED = Budget(first=64, most=1024, scorings=4000)
 MEMOISED_LOGP = Budget(first=8, most=1024, scorings=60)
 CONDITIONAL_LOGP = Budget(first=2, most=16, scorings=60)
 
@@ -32,28 +33,32 @@ class Thinning:
         self.thin = budget.first if fixed is None else fixed
         self._automatic = fixed is None
         self._budget = budget
-        self._window: list[np.ndarray] = []
+        self._window: list[Draws] = []
         self._scored_before = 0
 
-    def observe(self, gamma: np.ndarray, n_scored: int) -> None:
+    def observe(self, draws: Draws, n_scored: int) -> None:
         """Take in further tuning draws, and the chain's count of scorings so far."""
         if not self._automatic:
             return
-        self._window.extend(gamma)
-        if len(self._window) < WINDOW:
+        self._window.append(draws)
+        n_draws = sum(len(draws.gamma) for draws in self._window)
+        if n_draws < WINDOW:
             return
-        correlation = _largest_autocorrelation(np.array(self._window))
+        gamma = np.vstack([draws.gamma for draws in self._window])
+        # Of the other unknowns, the first is the slow one: an intercept or a variance.
+        state = np.vstack([draws.state[:, :1] for draws in self._window])
+        state /= np.maximum(state.std(axis=0), 1e-300)
+        correlation = _largest_autocorrelation(np.hstack([gamma[:, gamma.any(axis=0)], state]))
         factor = 1.0
         if correlation > _TOO_CORRELATED:
             factor = min(math.log(_AIM) / math.log(min(correlation, 0.99)), 4.0)
-        per_draw = (n_scored - self._scored_before) / len(self._window)
+        per_draw = (n_scored - self._scored_before) / n_draws
         factor = min(factor, self._budget.scorings / max(per_draw, 1))
         self.thin = min(max(round(self.thin * factor), 1), self._budget.most)
         self._window, self._scored_before = [], n_scored
 
 
-def _largest_autocorrelation(gamma: np.ndarray) -> float:
-    varying = gamma[:, gamma.any(axis=0)]
-    centred = varying - varying.mean(axis=0)
+def _largest_autocorrelation(series: np.ndarray) -> float:
+    centred = series - series.mean(axis=0)
     variance = np.maximum((centred**2).mean(axis=0), _LEAST_VARIANCE)
     return float(((centred[1:] * centred[:-1]).mean(axis=0) / variance).max(initial=0))

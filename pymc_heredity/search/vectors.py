@@ -23,20 +23,34 @@ def copy(source: np.ndarray, out: np.ndarray) -> None:
         out[i] = source[i]
 
 
+@vectorised
+def add_multiple(multiple: float, x: np.ndarray, out: np.ndarray) -> None:
+    """Add a multiple of `x` to `out`."""
+    for i in range(len(x)):
+        out[i] += multiple * x[i]
+
+
+@compiled
+def contains(x: np.ndarray, value: int) -> bool:
+    """Tell whether a short vector has this value."""
+    found = False
+    for entry in x:
+        found |= entry == value
+    return found
+
+
 @compiled
 def project_out(basis: np.ndarray, x: np.ndarray) -> None:
     """Remove from `x` its part along each orthonormal row of `basis`."""
     for row in range(len(basis)):
-        along = dot(x, basis[row])
-        for i in range(len(x)):
-            x[i] -= along * basis[row, i]
+        add_multiple(-dot(x, basis[row]), basis[row], x)
 
 
 @vectorised
 def normalise(x: np.ndarray) -> float:
     """Scale `x` to unit length, and give the length that it had."""
     length = math.sqrt(dot(x, x))
-    shrink = 1 / length
+    shrink = 1 / length if length > 0 else 0.0
     for i in range(len(x)):
         x[i] *= shrink
     return length

@@ -103,7 +103,7 @@ def test_a_long_sum_is_not_deep():
         ("y ~ log(2)", "no column"),
         ("y ~ log(a - 1)", "undefined or infinite in row 0"),
         ("y ~ scale(a)", "one-argument functions"),
-        ("y ~ a + (1 | b)", "not supported"),
+        ("y ~ a + (log(a) | b)", "group-level term"),
         (None, "must be text"),
     ],
 )

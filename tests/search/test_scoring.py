@@ -6,20 +6,14 @@ import pytest
 
 import pymc_heredity as ph
 from pymc_heredity.search import bayes_factors, scored
-from pymc_heredity.search.jit import entry_point
 from tests import oracle
 from tests.helpers import COEF_PRIORS, REFERENCE, fit, new_chain, simulated
-
-
-@entry_point
-def _look_up(table, extra, ratio):
-    return bayes_factors.log_bayes_factor(table, extra, ratio)
 
 
 def test_the_table_matches_the_reference_values():
     for n, p, p0, ratio, expected in pd.read_csv(REFERENCE / "intrinsic_bayes_factors.csv").values:
         table = bayes_factors.new_bayes_factors(ph.Intrinsic(), int(n), int(p0), int(p))
-        found = _look_up(table, int(p - p0), ratio)
+        found = bayes_factors.look_up(table, int(p - p0), ratio)
         assert found == pytest.approx(expected, abs=1e-8, rel=1e-12)
 
 
@@ -31,7 +25,7 @@ def test_the_table_matches_quadrature_everywhere(prior, n):
     extra[:20] = most
     ratio = 1 / (1 + np.exp(rng.uniform(-np.log(n) - 3, np.repeat([3, 50], 150))))
     table = bayes_factors.new_bayes_factors(prior, n, 1, most)
-    found = [_look_up(table, *case) for case in zip(extra, ratio, strict=True)]
+    found = [bayes_factors.look_up(table, *case) for case in zip(extra, ratio, strict=True)]
     expected = prior.log_bayes_factor(n, extra + 1, 1, ratio)
     assert found == pytest.approx(list(expected), abs=1e-8, rel=1e-12)
 

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_heredity.design.reduction import counted
+from pymc_heredity.design.reduction import Reduction, counted
+from pymc_heredity.families.regression import Drawn
+from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.priors.mixture import RSS_RATIO_FLOOR, PosteriorOfG
-from pymc_heredity.results.run import Regression, as_rows
-from pymc_heredity.search.scored import first_equal, keys_of
+from pymc_heredity.search.scored import as_rows, first_equal, keys_of
 
 _BATCH_CELLS = 1 << 21
 _BATCH_MODELS = 1024
@@ -34,15 +35,6 @@ class Fits(NamedTuple):
     saturated: bool
 
 
-class CoefficientDraws(NamedTuple):
-    """One draw for each model, and how closely the best of them fits."""
-
-    coefficients: np.ndarray
-    sigma: np.ndarray
-    g: np.ndarray
-    least_rss_ratio: float
-
-
 class LeastSquares:
     """A regression's coefficients, as ``base_mean + sigma base_root z + effect b``.
 
@@ -50,9 +42,8 @@ class LeastSquares:
     are of unit length and orthogonal to the base.
     """
 
-    def __init__(self, regression: Regression) -> None:
-        self._reduction = reduction = regression.design._reduction
-        self._prior = regression.coef_prior
+    def __init__(self, reduction: Reduction, prior: CoefficientPrior) -> None:
+        self._reduction, self._prior = reduction, prior
         self.freedom = reduction.n - reduction.p0
         self.y_scale = reduction.y_scale
         self.base_rss = float(reduction.residual @ reduction.residual)
@@ -111,7 +102,7 @@ class LeastSquares:
         """Give twice the scale of the inverse gamma posterior of sigma^2."""
         return self.base_rss * (1 + g * rss_ratio) / (1 + g)
 
-    def draw(self, gamma: np.ndarray, rng: np.random.Generator) -> CoefficientDraws:
+    def draw(self, gamma: np.ndarray, rng: np.random.Generator) -> Drawn:
         """Draw g, sigma and the coefficients exactly, once for each row of `gamma`."""
         distinct, model = np.unique(first_equal(keys_of(as_rows(gamma))), return_inverse=True)
         g, sigma = np.empty(len(gamma)), np.empty(len(gamma))
@@ -130,7 +121,19 @@ class LeastSquares:
             b[rows[:, None], fits.columns[at]] = shrinkage * fits.estimate[at] + spread * noise
         z = rng.standard_normal((len(gamma), self.base_root.shape[1]))
         coefficients = self.base_mean + sigma[:, None] * (z @ self.base_root.T) + b @ self.effect.T
-        return CoefficientDraws(coefficients, sigma * self.y_scale, g, least_ratio)
+        return Drawn(
+            coefficients, {"sigma": sigma * self.y_scale, "g": g}, perfect_fit_notices(least_ratio)
+        )
+
+
+def perfect_fit_notices(least_rss_ratio: float) -> tuple[str, ...]:
+    """Tell the user if a drawn model leaves no residual."""
+    if least_rss_ratio > RSS_RATIO_FLOOR:
+        return ()
+    return (
+        "A model fits the response perfectly, so the smallest perfect model takes nearly all the "
+        "probability. Check that the response was not computed from the predictors.",
+    )
 
 
 def _times_each(matrices: np.ndarray, at: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -1,0 +1,169 @@
+"""Gaussian mixed models, with the fixed effects, the group effects and sigma integrated out.
+
+Given theta, the covariance of the group effects relative to sigma, whitening leaves an ordinary
+regression, and the g-prior is that regression's. So the chain alternates jumps given theta with
+Metropolis updates of theta given the model.
+"""
+
+import itertools
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_heredity.design.reduction import Reduction
+from pymc_heredity.families.conditional import Triangle, draw_g, independent_columns
+from pymc_heredity.families.group_effects import GroupEffects, covariance_of
+from pymc_heredity.families.least_squares import perfect_fit_notices
+from pymc_heredity.families.regression import Drawn, Regression, by_model
+from pymc_heredity.priors.cells import Cells
+from pymc_heredity.search.bayes_factors import look_up
+from pymc_heredity.search.chain import Chain, Draws, Settings
+from pymc_heredity.search.gaussian import columns_of, new_gaussian
+from pymc_heredity.search.thinning import Budget
+
+_JUMPS_PER_SWEEP = 32
+# Beyond a ratio of e^12 between standard deviations, whitening would look like aliasing.
+_LARGEST = 12.0
+
+
+class MixedRegression(Regression):
+    """A Gaussian response with effects that vary over groups."""
+
+    unknowns = "the variances of the group effects"
+    budget = Budget(first=_JUMPS_PER_SWEEP, most=3 * _JUMPS_PER_SWEEP, scorings=4000)
+
+    @cached_property
+    def effects(self) -> GroupEffects:
+        """The data, reduced."""
+        return GroupEffects(self.design)
+
+    def new_chain(
+        self, cells: Cells, settings: Settings, rng: np.random.Generator, **options: Any
+    ) -> Chain:
+        """Make a chain with a theta of its own."""
+        return _MixedChain(self, cells, settings, rng)
+
+    def draw(self, gamma: np.ndarray, state: np.ndarray, rng: np.random.Generator) -> Drawn:
+        """Draw g, sigma, the coefficients and the group effects exactly, given each theta."""
+        effects, reduction = self.effects, self.design._reduction
+        n, p0 = reduction.n, reduction.p0
+        covariances = [covariance_of(theta, effects.sizes).roots for theta in state]
+        solved: list[Any] = [None] * len(gamma)
+        for model, rows in by_model(gamma):
+            columns = independent_columns(reduction, model)
+            for row in rows:
+                root = effects.root(covariances[row])
+                solved[row] = root, columns, effects.whiten(root, np.append(columns, -1))[0]
+        p = np.array([len(columns) for _, columns, _ in solved])
+        base_rss = np.array([(upper[p0:, -1] ** 2).sum() for _, _, upper in solved])
+        ratio = np.array([upper[-1, -1] ** 2 for _, _, upper in solved]) / base_rss
+        g = draw_g(self.coef_prior._law(n, p), n, p, p0, ratio, np.arange(len(p)), rng)
+        sigma = np.sqrt(base_rss * (1 + g * ratio) / (1 + g) / rng.chisquare(n - p0, len(p)))
+
+        coefficients, drawn = np.zeros((len(gamma), len(reduction.term_of) + 1)), []
+        for row, (root, columns, upper) in enumerate(solved):
+            triangle, one = Triangle(upper[:-1, :-1], upper[:-1, -1]), slice(row, row + 1)
+            coefficients[row, columns] = triangle.draw(p0, g[one], sigma[one], rng)[0]
+            drawn.append(effects.draw(root, coefficients[row], sigma[row], rng))
+        coefficients, sigma = coefficients * reduction.y_scale, sigma * reduction.y_scale
+        coefficients[:, 0] += reduction.y_center
+
+        others = {"sigma": sigma, "g": g}
+        for k, grouping in enumerate(self.design._groupings):
+            roots = sigma[:, None, None] * np.array([roots[k] for roots in covariances])
+            values = reduction.y_scale * np.array([terms[k] for terms in drawn])
+            others |= _named(grouping.term.effects, values, roots @ roots.mT)
+        return Drawn(coefficients, others, perfect_fit_notices(ratio.min()))
+
+
+def _named(names: list[str], values: np.ndarray, covariance: np.ndarray) -> dict[str, np.ndarray]:
+    sd = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+    named = {name: values[:, :, i] for i, name in enumerate(names)}
+    named |= {f"{name}_sigma": sd[:, i] for i, name in enumerate(names)}
+    for i, j in itertools.combinations(range(len(names)), 2):
+        named[correlation_name(names[i], names[j])] = covariance[:, i, j] / (sd[:, i] * sd[:, j])
+    return named
+
+
+def correlation_name(first: str, second: str) -> str:
+    """Name the correlation of two effects of one grouping."""
+    return f"{first.rpartition('|')[0]},{second}_corr"
+
+
+class _MixedChain(Chain):
+    """Jumps in the core, between updates of theta whose step sizes adapt during tuning."""
+
+    def __init__(
+        self,
+        regression: MixedRegression,
+        cells: Cells,
+        settings: Settings,
+        rng: np.random.Generator,
+    ) -> None:
+        self._effects, self._reduction = regression.effects, regression.design._reduction
+        self._theta = rng.normal(0, 0.5, self._effects.n_parameters)
+        whitened = self._whitened()
+        self._gaussian = new_gaussian(whitened, columns_of(whitened), regression.coef_prior)
+        super().__init__(cells, self._gaussian, settings, rng, thrifty=True, memo_edges=1 << 14)
+        self._log_step, self._n_adapted, self._n_drawn = np.zeros(len(self._theta)), 0, 0
+
+    @property
+    def n_draws(self) -> int:
+        return self._n_drawn
+
+    def run(self, n_draws: int, thin: int, *, moving: bool = True) -> Draws:
+        out = Draws.empty(n_draws, len(self.gamma), len(self._theta))
+        for draw in range(n_draws):
+            for done in range(0, thin, _JUMPS_PER_SWEEP):
+                self._update_theta()
+                self._rescore()
+                last = super().run(1, min(thin - done, _JUMPS_PER_SWEEP) * moving)
+                if self.stopped:
+                    return out.head(draw)
+                out.proposed[draw] += last.proposed[0]
+                out.accepted[draw] += last.accepted[0]
+            out.gamma[draw], out.conditional[draw] = last.gamma[0], last.conditional[0]
+            out.state[draw] = self._theta
+            self._n_drawn += 1
+        return out
+
+    def _update_theta(self) -> None:
+        columns = np.append(independent_columns(self._reduction, self.gamma), -1)
+        here = self._log_density(self._theta, columns)
+        # One parameter is cheap to update twice.
+        for j in np.resize(np.arange(len(self._theta)), max(len(self._theta), 2)):
+            proposal = self._theta.copy()
+            proposal[j] += np.exp(self._log_step[j]) * self._rng.standard_normal()
+            there = self._log_density(proposal, columns)
+            if accepted := here - there < self._rng.standard_exponential():
+                self._theta, here = proposal, there
+            if self.tuning:
+                self._log_step[j] += (accepted - 0.44) / (1 + self._n_adapted / 10) ** 0.6
+        self._n_adapted += self.tuning
+
+    def _log_density(self, theta: np.ndarray, columns: np.ndarray) -> float:
+        if np.abs(theta).max() > _LARGEST:
+            return -np.inf
+        roots, log_prior = covariance_of(theta, self._effects.sizes)
+        upper, log_det = self._effects.whiten(self._effects.root(roots), columns)
+        n, p0 = self._reduction.n, self._reduction.p0
+        base_rss = (upper[p0:, -1] ** 2).sum()
+        base = (
+            log_det
+            + np.log(np.abs(np.diagonal(upper)[:p0])).sum()
+            + (n - p0) / 2 * np.log(base_rss)
+        )
+        extra, ratio = len(columns) - 1 - p0, upper[-1, -1] ** 2 / base_rss
+        return log_prior - base + look_up(self._gaussian.bayes_factors, extra, ratio)
+
+    def _whitened(self) -> Reduction:
+        root = self._effects.root(covariance_of(self._theta, self._effects.sizes).roots)
+        return replace(self._reduction, triangle=self._effects.whiten(root, slice(None))[0])
+
+    def _rescore(self) -> None:
+        whitened = columns_of(self._whitened())
+        for old, new in zip(self._gaussian.columns, whitened, strict=True):
+            old[...] = new
+        self.forget()
