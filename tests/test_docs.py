@@ -14,7 +14,7 @@ PAGES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:Estimated shape parameter")
 @pytest.mark.parametrize("page", PAGES)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -23,4 +23,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     for block in PAGES[page]:
         exec(block, namespace)
     assert "ph" in namespace
+    if page == "pymc.md":
+        for recipe in ("robust", "clustered"):
+            assert namespace["ph"].top_models(namespace[recipe]).terms[0] == ("a", "b", "a:b")
     plt.close("all")

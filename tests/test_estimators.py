@@ -12,7 +12,9 @@ from tests.helpers import fit, simulated
 
 # The checks feed in constant columns and perfect fits, and these chains are short.
 @pytest.mark.filterwarnings("ignore::pymc_heredity.HeredityWarning")
-@parametrize_with_checks([ph.HeredityRegressor(draws=100, tune=20, thin=20)])
+@parametrize_with_checks(
+    [kind(draws=100, tune=20, thin=20) for kind in (ph.HeredityRegressor, ph.HeredityClassifier)]
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -37,3 +39,13 @@ def test_in_a_pipeline_it_finds_what_a_linear_model_misses():
     )
     assert -ours.mean() == pytest.approx(1, abs=0.3)
     assert -linear.mean() > 3
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_the_classifier_predicts_as_fit_does(link):
+    data = ph.datasets.election()[["PID", "selfLR", "vote"]]
+    X = data.drop(columns="vote")
+    classifier = ph.HeredityClassifier(link=link, random_state=1).fit(X, data.vote)
+    expected = ph.predict(fit("vote ~ .", data, degree=2, family="bernoulli", link=link), X)["mean"]
+    np.testing.assert_allclose(classifier.predict_proba(X)[:, 1], expected)
+    assert list(classifier.predict(X)) == list(np.where(expected > 0.5, "Dole", "Clinton"))

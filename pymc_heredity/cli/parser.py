@@ -77,10 +77,15 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         metavar="PRIOR",
         help="Intrinsic (the default), GPrior, ZellnerSiow, HyperG, HyperGN or Robust",
     )
-    add("--family", metavar="NAME", help="the response's distribution; by default gaussian")
+    add(
+        "--family",
+        metavar="NAME",
+        help="gaussian (the default), bernoulli, binomial, poisson or negativebinomial",
+    )
     add("--link", metavar="NAME", help="by default the family's own")
     add("--weights", metavar="COLUMN", help="precision weights")
-    add("--offset", metavar="COLUMN", help="a known part of the mean")
+    add("--offset", metavar="COLUMN", help="a known part of the linear predictor")
+    add("--trials", metavar="COLUMN", help="the trials behind a binomial response")
 
     add = parser.add_argument_group("search").add_argument
     add("--method", metavar="NAME", help="auto (the default), exact or mcmc")
@@ -108,6 +113,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--interval", metavar="KIND", help="prediction (the default), mean or none")
     add("--weights", metavar="COLUMN", help="by default the column that the fit used")
     add("--offset", metavar="COLUMN", help="by default the column that the fit used")
+    add("--trials", metavar="COLUMN", help="by default the column that the fit used")
     _reading(parser)
 
 

@@ -112,7 +112,7 @@ class Design:
         self._encoding = Encoding(self.space, tuple(predictors), standardize)
         self._values = np.column_stack([x.values for x in used.predictors.values()])
         self._family = replace(kind, levels=used.response.levels or ())
-        self._extras = used.extras
+        self._extras, self._excluded = used.extras, used.excluded_labels
         self._extra_columns = {role: x for role, x in given.items() if isinstance(x, str)}
         self._group_values = tuple(
             np.column_stack([x.values, *slopes]) for x, slopes in used.groups

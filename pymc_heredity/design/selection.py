@@ -105,6 +105,7 @@ class Selection:
             raise HeredityError(f"{formula.response.name} is both the response and a predictor.")
         vocabulary = Vocabulary([variable.name for variable in self.terms.variables])
         self.base, self.exclude = vocabulary.parse_all(base), vocabulary.parse_all(exclude)
+        self.excluded_labels = tuple(map(vocabulary.label, self.exclude))
         named |= {self.terms.variables[i] for term in self.base for i in term}
         # An excluded predictor is never read, so its missing values cost no rows.
         wanted = {i for term in self.terms.kept for i in term}

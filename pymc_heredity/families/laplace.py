@@ -27,6 +27,9 @@ _NEARLY_KNOWN = 1e12
 _CHEAP_ROWS = 10_000_000
 _CACHE_SLOTS = (1 << 18) - 5
 _NOTABLE = 0.01
+# A posterior standard deviation of the linear predictor, in some row.
+_WIDE = 1.0
+_CORRECTIONS = 10
 
 
 class _Fit(NamedTuple):
@@ -87,8 +90,7 @@ class LaplaceRegression(Regression):
 
         coefficients, alpha = np.zeros((len(gamma), self._columns.shape[1])), np.empty(len(gamma))
         for fit, rows in fitted:
-            drawn = fit.triangle.draw(p0, g[rows], np.ones(len(rows)), rng)
-            coefficients[np.ix_(rows, fit.columns)] = drawn
+            coefficients[np.ix_(rows, fit.columns)] = self._draw_coefficients(fit, g[rows], rng)
             alpha[rows] = rng.lognormal(fit.log_alpha, fit.log_alpha_variance**0.5, len(rows))
         others = (
             {"alpha": alpha, "g": g} if self._response.kind == glm.NEGATIVE_BINOMIAL else {"g": g}
@@ -105,13 +107,41 @@ class LaplaceRegression(Regression):
             count += len(rows) * bool(scorer.fit[0]["separated"])
         return count / len(gamma)
 
+    def _draw_coefficients(self, fit: _Fit, g: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw from the normal approximation, with Metropolis corrections where it is wide.
+
+        There its symmetry matters: it would give a cell of zero counts a large mean.
+        """
+        (upper, projected), x = fit.triangle, np.ascontiguousarray(self._columns[:, fit.columns])
+        rows = glm.Rows(*np.empty((3, len(x))))
+        y = self._response.softened if fit.separated else self._response.y
+
+        def propose() -> np.ndarray:
+            return fit.triangle.draw(self.design._reduction.p0, g, np.ones(len(g)), rng)
+
+        def log_weight(drawn: np.ndarray) -> np.ndarray:
+            exact = np.empty(len(drawn))
+            glm.log_likelihoods(
+                self._response, rows, y, x, np.ascontiguousarray(drawn), fit.log_alpha, exact
+            )
+            return exact + 0.5 * ((drawn @ upper.T - projected) ** 2).sum(axis=1)
+
+        drawn = propose()
+        if np.linalg.norm(x @ np.linalg.inv(upper), axis=1).max() < _WIDE:
+            return drawn
+        current = log_weight(drawn)
+        for _ in range(_CORRECTIONS):
+            proposed = log_weight(proposal := propose())
+            accepted = proposed + rng.standard_exponential(len(g)) > current
+            drawn[accepted], current[accepted] = proposal[accepted], proposed[accepted]
+        return drawn
+
     def _fit(self, scorer: laplace.Laplace, gamma: np.ndarray) -> _Fit:
         laplace.fit_model(scorer, _members(gamma))
         columns, fit = independent_columns(self.design._reduction, gamma), scorer.fit[0]
         matrix = np.column_stack([self._columns[:, columns], scorer.rows.eta])
-        upper = np.linalg.qr(np.sqrt(scorer.rows.weight)[:, None] * matrix, mode="r")[
-            : len(columns)
-        ]
+        weighted = np.sqrt(scorer.rows.weight)[:, None] * matrix
+        upper = np.asarray(np.linalg.qr(weighted, mode="r"))[: len(columns)]
         dispersion = float(fit["log_alpha"]), float(fit["log_alpha_variance"])
         return _Fit(
             columns, Triangle(upper[:, :-1], upper[:, -1]), *dispersion, bool(fit["separated"])

@@ -36,12 +36,12 @@ class Algebra(NamedTuple):
     constant: Callable[[np.ndarray], Any]
     dot: Callable[[Any, Any], Any]
     log_ndtr: Callable[[Any], Any]
-    repeat: Callable[[Callable[[Any], Any], Any, int], Any]
+    repeat: Callable[..., Any]
 
 
-def _repeat(step: Callable[[Any], Any], value: Any, times: int) -> Any:
+def _repeat(step: Callable[..., Any], value: Any, fixed: list[Any], times: int) -> Any:
     for _ in range(times):
-        value = step(value)
+        value = step(value, *fixed)
     return value
 
 
@@ -89,7 +89,11 @@ class ProbitRegression(Regression):
         **options: Any,
     ) -> Chain:
         """Make a chain on a given scorer."""
-        shape = {"sweep": _JUMPS_PER_SWEEP, "n_state": len(scorer.frame), "memo_edges": 0}
+        shape: dict[str, Any] = {
+            "sweep": _JUMPS_PER_SWEEP,
+            "n_state": len(scorer.frame),
+            "memo_edges": 0,
+        }
         return Chain(cells, scorer, settings, rng, thrifty=True, **shape | options)
 
     def new_scorer(self, rng: np.random.Generator) -> probit.Probit:
@@ -162,18 +166,21 @@ class ProbitRegression(Regression):
         precision = xp.concatenate([np.zeros(reduction.p0), xp.ones_like(singular) / self.g(p)])
         offset = sign * self._offset
 
-        def slope_and_curvature(theta: Any) -> tuple[Any, Any]:
+        def slope_and_curvature(
+            theta: Any, basis: Any, offset: Any, precision: Any
+        ) -> tuple[Any, Any]:
             eta = dot(basis, theta) + offset
             hazard = xp.exp(-0.5 * (eta**2 + math.log(2 * math.pi)) - log_ndtr(eta))
             information = dot(basis.T * (hazard * (eta + hazard)), basis)
             return dot(hazard, basis) - precision * theta, information + xp.diag(precision)
 
-        def newton(theta: Any) -> Any:
-            slope, curvature = slope_and_curvature(theta)
+        def newton(theta: Any, *fixed: Any) -> Any:
+            slope, curvature = slope_and_curvature(theta, *fixed)
             return theta + xp.linalg.solve(curvature, slope)
 
-        mode = repeat(newton, xp.zeros_like(precision), _NEWTON_STEPS)
-        lower = xp.linalg.cholesky(slope_and_curvature(mode)[1])
+        fixed = [basis, offset, precision]
+        mode = repeat(newton, xp.zeros_like(precision), fixed, _NEWTON_STEPS)
+        lower = xp.linalg.cholesky(slope_and_curvature(mode, *fixed)[1])
         points = constant(self._points)[: precision.shape[0]]
         theta = mode[:, None] + xp.linalg.solve(lower.T, points)
         log_weights = log_ndtr(dot(basis, theta) + offset[:, None]).sum(axis=0)

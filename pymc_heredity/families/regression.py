@@ -68,7 +68,7 @@ class Regression(ABC):
         """Draw the other unknowns for each row of `gamma`, by a chain that is held at its model."""
         cells = cells_of(prior, self.design.space)
         chain = self.new_chain(cells, Settings.checked(None, 0.5, 1), rng)
-        held = []
+        held: list[tuple[np.ndarray, Draws]] = []
         for model, rows in by_model(gamma):
             chain.gamma[:], chain.tuning = model, not held
             chain.run(_BURN_IN if held else 5 * _BURN_IN, self.budget.first, moving=False)
@@ -96,7 +96,7 @@ class Regression(ABC):
         )
 
     def log_bayes_factors(self, gamma: np.ndarray) -> np.ndarray:
-        """Give the Bayes factors of a few models where scores are not those, if that is possible."""
+        """Give a few models' Bayes factors where scores are not those, if that is possible."""
         return np.full(len(gamma), np.nan)
 
 

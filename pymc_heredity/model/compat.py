@@ -25,9 +25,11 @@ def random_variable(op: Any, *parameters: Any, size: Any = None, rng: Any = None
     return op.make_node(rng, size, *parameters).default_output()
 
 
-def last_of_scan(step: Callable[[Any], Any], start: Any, times: int) -> Any:
+def last_of_scan(step: Callable[..., Any], start: Any, fixed: list[Any], times: int) -> Any:
     """Apply `step` repeatedly, in a graph whose size does not depend on `times`."""
-    return pytensor.scan(step, outputs_info=[start], n_steps=times, return_updates=False)[-1]
+    return pytensor.scan(
+        step, outputs_info=[start], non_sequences=fixed, n_steps=times, return_updates=False
+    )[-1]
 
 
 class ChainHook:

@@ -65,7 +65,7 @@ def complete(
             conditional = _conditionals(target, gamma, _points(model, target, posterior), rng)
         else:
             conditional, scores, table = _score_again(target, gamma, rng)
-        drawn = regression and regression.draw_given(np.concatenate(gamma), rng)
+        drawn = None if regression is None else regression.draw_given(np.concatenate(gamma), rng)
     settings = {"method": "pymc", "collapsed": target.is_compiled}
     run = Run(
         target.space,

@@ -81,7 +81,7 @@ def log_bayes_factor(xp: Any, law: Law, n: Any, p: Any, p0: Any, r: Any) -> Any:
 class PosteriorOfG:
     """The posterior of g in several models, each given by its rank and RSS ratio."""
 
-    def __init__(self, law: Law, n: int, p: np.ndarray, p0: int, r: np.ndarray) -> None:
+    def __init__(self, law: Law, n: float, p: np.ndarray, p0: int, r: np.ndarray) -> None:
         self._law = law._replace(
             least=np.broadcast_to(law.least, p.shape), scale=np.broadcast_to(law.scale, p.shape)
         )

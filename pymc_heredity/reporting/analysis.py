@@ -6,12 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_heredity.priors.mixture import RSS_RATIO_FLOOR
 from pymc_heredity.results import store
 from pymc_heredity.results.coefficients import coefficients
 from pymc_heredity.results.diagnostics import Diagnosis, diagnose
 from pymc_heredity.results.estimators import Posterior
-from pymc_heredity.results.least_squares import LeastSquares
 from pymc_heredity.results.run import Run
 from pymc_heredity.results.summaries import Summary, summarise
 from pymc_heredity.sensitivities import Sensitivity, compare
@@ -31,7 +29,6 @@ class Analysis:
     sensitivity: Sensitivity | None
     coefficients: pd.DataFrame | None
     notices: tuple[str, ...]
-    is_perfect: bool
 
     @classmethod
     def of(cls, idata: Any, notices: Sequence[str] = ()) -> "Analysis":
@@ -47,7 +44,6 @@ class Analysis:
             compare(run) if run.space.terms else None,
             None if run.regression is None else coefficients(idata, using="best"),
             (*notices, *summary.notices),
-            _fits_perfectly(posterior),
         )
 
     @property
@@ -76,12 +72,3 @@ def is_cut_short(run: Run) -> bool:
 
 def _descending(probability: pd.Series) -> pd.Series:
     return probability.sort_values(ascending=False, kind="stable")
-
-
-def _fits_perfectly(posterior: Posterior) -> bool:
-    """Repeat the check that `fit` warns of, because a result does not keep that warning."""
-    run = posterior.run
-    if run.regression is None or run.settings.get("family", "gaussian") != "gaussian":
-        return False
-    [best] = LeastSquares(run.regression).fits(posterior.models().best(1).gamma.toarray())
-    return bool(best.rss_ratio[0] <= RSS_RATIO_FLOOR)

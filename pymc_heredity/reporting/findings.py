@@ -42,12 +42,8 @@ def findings(analysis: Analysis) -> list[Html]:
 
 def _cautions(analysis: Analysis) -> list[str]:
     cautions = [] if analysis.diagnosis.trusted else [analysis.diagnosis.verdict]
-    if analysis.is_perfect:
-        cautions.append(
-            "The best model fits the response perfectly. Check that the response was not computed "
-            "from the predictors."
-        )
-    return cautions
+    # A perfect fit or separation changes how every finding should be read.
+    return [*cautions, *(analysis.run.drawn.notices if analysis.run.drawn else ())]
 
 
 def _with_percents(probability: pd.Series) -> Html:

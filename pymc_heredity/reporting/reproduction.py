@@ -4,14 +4,12 @@ import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from pymc_heredity.design.formula import Formula
 from pymc_heredity.fitting import fit
 from pymc_heredity.reporting.analysis import Analysis, is_cut_short
-from pymc_heredity.reporting.markup import Html, filled, name, series, tag
+from pymc_heredity.reporting.markup import Html, tag
 from pymc_heredity.results import store
 from pymc_heredity.results.container import get_group
 from pymc_heredity.results.run import Run
-from pymc_heredity.space.labels import quote
 
 _ONLY_FOR_SAMPLING = ("tune", "thin", "jumps", "posterior_weight")
 
@@ -60,18 +58,19 @@ def snippet(run: Run, source: Source | None) -> str:
 
 def _arguments(run: Run) -> dict[str, Any]:
     """Give defaults too, so that the call does not depend on a later version's."""
-    (design, coef_prior), space = run.collapsed(), run.space
+    design, coef_prior, space = run.collapsed().design, run.collapsed().coef_prior, run.space
     arguments = {
         "degree": space._spec.degree,
         "heredity": space.heredity,
         "base": list(space.base),
-        "exclude": _excluded(run),
+        "exclude": list(design._excluded),
         "standardize": design._encoding.standardize,
         "prior": _Code(f"ph.{run.prior!r}"),
         "coef_prior": _Code(f"ph.{coef_prior!r}"),
-        "weights": design._weights_column,
-        "offset": design._offset_column,
     }
+    if not design._family.is_gaussian:
+        arguments |= {"family": design._family.name, "link": design._family.link}
+    arguments |= design._extra_columns
     arguments |= {role: _Code(role) for role in _given_as_arrays(run)}
     unused = _ONLY_FOR_SAMPLING if run.exact is not None else ()
     for key in inspect.signature(fit).parameters:
@@ -80,33 +79,9 @@ def _arguments(run: Run) -> dict[str, Any]:
     return {key: value for key, value in arguments.items() if value not in (None, [])}
 
 
-def _excluded(run: Run) -> list[str]:
-    """List the excluded terms, and the predictors that the formula names but the space lacks."""
-    space, formula = run.space, Formula(run.collapsed().design._formula)
-    named = dict.fromkeys(variable.name for variable in formula.variables(with_subtracted=False))
-    absent = [quote(predictor) for predictor in named if predictor not in space.predictors]
-    return [*absent, *map(space._vocabulary.label, space._spec.exclude)]
-
-
-def _has_dot(run: Run) -> bool:
-    """Tell whether the formula asks the table for its columns."""
-    asked: list[bool] = []
-
-    def dot() -> list[Any]:
-        asked.append(True)
-        return []
-
-    Formula(run.collapsed().design._formula).terms(dot)
-    return bool(asked)
-
-
 def _given_as_arrays(run: Run) -> list[str]:
     design = run.collapsed().design
-    vectors = {
-        "weights": (design._weights, design._weights_column),
-        "offset": (design._offset, design._offset_column),
-    }
-    return [role for role, (x, column) in vectors.items() if x is not None and column is None]
+    return [role for role in design._extras if role not in design._extra_columns]
 
 
 def _caveats(run: Run) -> list[str]:
@@ -114,10 +89,6 @@ def _caveats(run: Run) -> list[str]:
         f"The argument {role} was an array, not a column's name: define {role} as that array first."
         for role in _given_as_arrays(run)
     ]
-    if "exclude" not in run.settings and _has_dot(run):
-        # A column that was excluded whole leaves no trace in the space.
-        text = "The predictors were {}. If the fit excluded another column, add it to exclude."
-        caveats.append(filled(text, series([*map(name, run.space.predictors)], 50)))
     if run.settings.get("random_seed") is None:
         outcome = (
             "the probabilities are exact and will repeat, but the draws will not"

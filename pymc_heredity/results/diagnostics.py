@@ -14,7 +14,7 @@ from pymc_heredity.results.container import get_group
 from pymc_heredity.results.display import Displayed, Section, rounded
 from pymc_heredity.results.estimators import ESTIMATORS, FROM_DRAWS, Posterior
 from pymc_heredity.results.monte_carlo import Mixing, mixing
-from pymc_heredity.results.probe import probe_missing_mass
+from pymc_heredity.results.probe import can_probe, probe_missing_mass
 from pymc_heredity.results.run import Run
 from pymc_heredity.search.jumps import JUMPS
 
@@ -24,6 +24,7 @@ MAX_R_HAT = 1.05
 # Disagreements smaller than these would change no conclusion.
 _CHAIN_GAP = 0.1
 _ESTIMATOR_GAP = 0.02
+_OVERLOOKED = 0.05
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -131,12 +132,19 @@ def reweighted(run: Run, prior: ModelPrior | None) -> Posterior:
 
 
 class Checks:
-    """The evidence on one posterior's accuracy. With `probe`, a fresh chain adds to it."""
+    """The evidence on one posterior's accuracy.
+
+    With `probe` a fresh chain adds to it, as one always does under another prior than the run's.
+    """
 
     def __init__(self, posterior: Posterior, *, probe: bool = False) -> None:
-        self._probed = probe_missing_mass(posterior) if probe else None
+        self._probing = probe or posterior.is_reweighted
         self.posterior, self._run = posterior, posterior.run
         self.estimators = FROM_DRAWS if self._run.table is None else ESTIMATORS
+
+    @cached_property
+    def _probed(self) -> float | None:
+        return probe_missing_mass(self.posterior) if self._probing else None
 
     @property
     def missing_mass(self) -> float | None:
@@ -168,14 +176,12 @@ class Checks:
         independent = self._run.exact is not None or posterior.is_reweighted
         if not self._run.space.terms or (posterior.is_exact and independent):
             return ()
-        checks = (
-            self._few_draws,
-            self._imprecise,
-            self._chains_differ,
-            self._estimators_differ,
-            self._overlooked,
-        )
-        return tuple(problem for check in checks if (problem := check()))
+        checks = [self._few_draws, self._imprecise, self._chains_differ]
+        # Reweighted visits are too noisy to judge by, if a fresh chain can tell instead.
+        if not (posterior.is_reweighted and can_probe(self._run)):
+            checks.append(self._estimators_differ)
+        found = [problem for check in checks if (problem := check())]
+        return tuple(found or filter(None, [self._overlooked()]))
 
     @property
     def verdict(self) -> str:
@@ -229,7 +235,7 @@ class Checks:
         return f"visits and scores disagree by {gap.max():.2f} on {self._name(gap)}"
 
     def _overlooked(self) -> str | None:
-        if self._probed is None or self._probed < 2 * self.posterior.missing_mass + _CHAIN_GAP:
+        if self._probed is None or self._probed < 2 * self.posterior.missing_mass + _OVERLOOKED:
             return None
         return f"a fresh chain finds {self._probed:.0%} of the posterior in unscored models"
 

@@ -8,30 +8,37 @@ import numpy as np
 
 from pymc_heredity.priors.model import cells_of
 from pymc_heredity.results.estimators import Posterior
+from pymc_heredity.results.run import Run
 from pymc_heredity.search.chain import Settings
 from pymc_heredity.search.scored import as_rows, find, keys_of
 
-_DRAWS = 500
-_ROUNDS = 16
+_DRAWS = 100
+_ROUNDS = 80
 _THIN = 40
 # In units of what one draw of a run may cost.
-_MAX_WORK = 1000
+_MAX_WORK = 400
 # No run has this stream: theirs are spawned from the user's seed.
 _SEED = 0
+
+
+def can_probe(run: Run) -> bool:
+    """Tell whether the result holds the whole target, and a table to measure."""
+    return run.table is not None and run.settings["collapsed"]
 
 
 def probe_missing_mass(posterior: Posterior) -> float | None:
     """Give the share of a fresh chain's draws that are not in the table, if one can be run."""
     run = posterior.run
-    if run.table is None or run.regression is None or not run.settings["collapsed"]:
+    if run.table is None or run.regression is None or not can_probe(run):
         return None
     if posterior.is_exact:
         return posterior.missing_mass
     settings, rng = Settings.checked(None, 0.5, _THIN), np.random.default_rng(_SEED)
     chain = run.regression.new_chain(cells_of(posterior.prior, run.space), settings, rng)
     chain.gamma[:] = posterior.models("renormalized").best(1).gamma.toarray()[0]
-    chain.run(_DRAWS // 5, _THIN)
-    keys = [keys_of(as_rows(chain.run(_DRAWS, _THIN).gamma))]
-    while len(keys) < _ROUNDS and chain.n_scored < _MAX_WORK * run.regression.budget.scorings:
+    chain.run(_DRAWS // 4, _THIN)
+    keys: list[np.ndarray] = []
+    most = _MAX_WORK * run.regression.budget.scorings
+    while len(keys) < 2 or (len(keys) < _ROUNDS and chain.n_scored < most):
         keys.append(keys_of(as_rows(chain.run(_DRAWS, _THIN).gamma)))
     return float((find(keys_of(run.table.models), np.concatenate(keys)) < 0).mean())

@@ -61,8 +61,8 @@ class Run:
         """Give the regression, for the answers that need one."""
         if self.regression is None:
             raise HeredityError(
-                "This needs a result with one collapsed likelihood, from ph.fit or "
-                "a collapsed distribution. With your own likelihood, use your own coefficients' draws "
+                "This needs a result with one collapsed likelihood, as ph.fit gives. "
+                "With your own likelihood, use your own coefficients' draws "
                 "and pm.sample_posterior_predictive."
             )
         return self.regression

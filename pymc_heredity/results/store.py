@@ -217,6 +217,7 @@ def _write_design(design: Design, arrays: dict[str, Any]) -> dict[str, Any]:
         "predictors": [asdict(predictor) for predictor in design._encoding.predictors],
         "standardize": design._encoding.standardize,
         "family": asdict(design._family),
+        "exclude": design._excluded,
         "extra_columns": design._extra_columns,
         "groupings": [asdict(grouping) for grouping in design._groupings],
         "notices": design.notices,
@@ -237,7 +238,7 @@ def _read_design(spec: dict[str, Any], group: xr.Dataset, space: ModelSpace) -> 
     family = spec["family"]
     design._family = Family(family["name"], family["link"], tuple(family["levels"]))
     design._extras = {x: group[x].values for x in ("weights", "offset", "trials") if x in group}
-    design._extra_columns = spec["extra_columns"]
+    design._extra_columns, design._excluded = spec["extra_columns"], tuple(spec["exclude"])
     design._groupings = tuple(map(Grouping.from_json, spec["groupings"]))
     design._group_values = tuple(
         group[f"group_values_{k}"].values for k in range(len(design._groupings))

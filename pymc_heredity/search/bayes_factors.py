@@ -1,8 +1,8 @@
 """Log Bayes factors as piecewise polynomials, the tuned twin of `priors.mixture`.
 
-For each rank the Bayes factor is a smooth function of ``z = 1 + (n - p0) (1 - r) / r``. Each octave of
-z has four panels, found from z's exponent without a logarithm. A panel is fitted by Chebyshev
-interpolation when first needed; one that does not converge is integrated anew each time.
+For each rank the Bayes factor is a smooth function of ``z = 1 + (n - p0) (1 - r) / r``. Each
+octave of z has four panels, found from z's exponent without a logarithm. A panel is fitted by
+Chebyshev interpolation when first needed; one that does not converge is integrated each time.
 """
 
 import math

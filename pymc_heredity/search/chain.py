@@ -54,8 +54,8 @@ class Draws(NamedTuple):
     """A row for each draw.
 
     `conditional` is each term's probability given the others. `proposed` and `accepted` count the
-    jumps of each kind since the draw before; a jump is accepted if it changed the model. `state` has
-    the scorer's other unknowns, if any.
+    jumps of each kind since the draw before; a jump is accepted if it changed the model. `state`
+    has the scorer's other unknowns, if any.
     """
 
     gamma: np.ndarray
@@ -68,14 +68,10 @@ class Draws(NamedTuple):
     @classmethod
     def empty(cls, n_draws: int, n_terms: int, n_state: int = 0) -> "Draws":
         """Make room for draws."""
-        counts = [np.zeros((n_draws, len(JUMPS)), dtype=np.int64) for _ in range(2)]
-        shape = (n_draws, n_terms)
+        shape, counts = (n_draws, n_terms), np.zeros((2, n_draws, len(JUMPS)), dtype=np.int64)
+        state = np.zeros((n_draws, n_state))
         return cls(
-            np.zeros(shape, dtype=bool),
-            np.zeros(shape),
-            np.zeros(n_draws),
-            *counts,
-            np.zeros((n_draws, n_state)),
+            np.zeros(shape, bool), np.zeros(shape), np.zeros(n_draws), counts[0], counts[1], state
         )
 
     def head(self, n_draws: int) -> "Draws":

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_heredity.search.jit import compiled
+from pymc_heredity.search.jit import compiled, entry_point
+from pymc_heredity.search.reference import by_reference
+from pymc_heredity.search.vectors import dot
 
 LOGISTIC, POISSON, NEGATIVE_BINOMIAL = range(3)
 
@@ -13,7 +15,7 @@ _SPACING = 0.02
 
 
 class Response(NamedTuple):
-    """The data. `levels` and `repeats` tabulate `y`, for the negative binomial's gamma functions."""
+    """The data. `levels` and `repeats` tabulate `y`, for the negative binomial."""
 
     kind: int
     y: np.ndarray
@@ -95,3 +97,22 @@ def fit_dispersion(
     here = _negative_binomial(response, rows, y, log_alpha)
     variance = 1 / max((2 * here - below - above) / _SPACING**2, 0.05)
     return min(max(variance * (above - below) / (2 * _SPACING), -1.5), 1.5), variance
+
+
+@entry_point
+def log_likelihoods(
+    response: Response,
+    rows: Rows,
+    y: np.ndarray,
+    x: np.ndarray,
+    coefficients: np.ndarray,
+    log_alpha: float,
+    out: np.ndarray,
+) -> None:
+    """Evaluate the log-likelihood at each row of `coefficients`; an overflow gives ``-inf``."""
+    response, rows = by_reference(response), by_reference(rows)
+    for draw in range(len(out)):
+        for i in range(len(y)):
+            rows.eta[i] = dot(x[i], coefficients[draw])
+        value = evaluate(response, rows, y, log_alpha)
+        out[draw] = -np.inf if math.isnan(value) else value

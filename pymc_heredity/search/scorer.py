@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from pymc_heredity.search.jit import OPTIONS, pasted
+from pymc_heredity.search.jit import OPTIONS
 
 
 def score_model(scorer: Any, members: np.ndarray) -> float:
@@ -32,7 +32,6 @@ def refresh(scorer: Any, members: np.ndarray, rng: np.random.Generator, state: n
     raise NotImplementedError("Only compiled code calls this.")
 
 
-@pasted
 def _no_unknowns(
     scorer: Any, members: np.ndarray, rng: np.random.Generator, state: np.ndarray
 ) -> None:
@@ -46,21 +45,15 @@ def register(
     update: Callable[..., None] = _no_unknowns,
 ) -> None:
     """Make named tuples of class `kind` scorers."""
+    _implement(score_model, kind, model)
+    _implement(score_neighbours, kind, neighbours)
+    _implement(refresh, kind, update)
 
-    @overload(refresh, jit_options=OPTIONS, inline="always", strict=False)
-    def _(scorer: Any, members: Any, rng: Any, state: Any) -> Any:
-        if scorer.target.instance_class is kind:
-            return lambda scorer, members, rng, state: update(scorer, members, rng, state)
-        return None
 
-    @overload(score_model, jit_options=OPTIONS, inline="always", strict=False)
-    def _(scorer: Any, members: Any) -> Any:
-        if scorer.target.instance_class is kind:
-            return lambda scorer, members: model(scorer, members)
-        return None
-
-    @overload(score_neighbours, jit_options=OPTIONS, inline="always", strict=False)
-    def _(scorer: Any, members: Any, switched: Any, out: Any) -> Any:
-        if scorer.target.instance_class is kind:
-            return lambda scorer, members, switched, out: neighbours(scorer, members, switched, out)
-        return None
+def _implement(generic: Callable[..., Any], kind: type, function: Callable[..., Any]) -> None:
+    # Never inline an overload: Numba then drops, as dead code, writes made through a reference.
+    @overload(generic, jit_options=OPTIONS, strict=False)
+    def _(scorer: Any, *_: Any) -> Any:
+        return (
+            getattr(function, "py_func", function) if scorer.target.instance_class is kind else None
+        )

@@ -1,0 +1,93 @@
+"""Binary and count responses: speed against plain PyMC, mixing, and Laplace's error."""
+
+import argparse
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import pymc_heredity as ph
+from pymc_heredity.families.choice import regression_of
+from pymc_heredity.priors.model import cells_of
+from pymc_heredity.results.monte_carlo import mixing
+from pymc_heredity.search.chain import Settings
+
+TARGET = 0.01
+warnings.simplefilter("ignore", ph.HeredityWarning)
+
+
+def binary(n: int, link: str, intercept: float = 0.0) -> pd.DataFrame:
+    """Simulate eight predictors, with some effects too weak to be sure of."""
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(size=(n, 8)), columns=list("abcdefgh"))
+    eta = 0.5 * x.a + 0.3 * x.b + 0.12 * x.c + 0.1 * x.d + 0.2 * x.a * x.b + 0.08 * x.a**2
+    noise = rng.normal(size=n) if link == "probit" else rng.logistic(size=n) / 1.7
+    return x.assign(y=intercept + eta + noise > 0)
+
+
+def speed() -> None:
+    """Time a largest mcse of 0.01 on one core, at n = 1,000 and 44 terms."""
+    from baseline import largest_mcse, sample_plain
+
+    for link in ("probit", "logit"):
+        data, options = binary(1000, link), {"degree": 2, "family": "bernoulli", "link": link}
+        ph.fit("y ~ a", data, method="mcmc", progressbar=False, **options)  # Compile.
+        start = time.perf_counter()
+        idata = ph.fit("y ~ .", data, cores=1, random_seed=1, progressbar=False, **options)
+        mcse, ours = ph.inclusion(idata).mcse.max(), time.perf_counter() - start
+        gamma, plain = sample_plain(ph.Design("y ~ .", data, **options), link, 3000)
+        # Its tuning is a fixed cost, and its error falls with the square root of the rest.
+        needed = plain / 7 * (1 + 6 * max(largest_mcse(gamma) / TARGET, 1) ** 2)
+        print(
+            f"{link}: fit has mcse {mcse:.4f} in {ours:.1f} s. Plain PyMC has "
+            f"{largest_mcse(gamma):.3f} in {plain:.0f} s ({plain / ours:.0f} times as long), and "
+            f"would need {needed:.0f} s ({needed / ours:.0f} times)."
+        )
+
+
+def expansion() -> None:
+    """Compare the probit chain's effective draws with and without parameter expansion."""
+    for n, intercept in [(1000, 0.0), (1000, -2.8), (10_000, -2.8)]:
+        data = binary(n, "probit", intercept)
+        design = ph.Design("y ~ a*b", data, family="bernoulli", link="probit")
+        regression, ess = regression_of(design, ph.Intrinsic()), []
+        for expanded in (False, True):
+            rng = np.random.default_rng(0)
+            scorer = regression.new_scorer(rng)._replace(expand_scale=expanded)
+            settings = Settings.checked(None, 0.5, 1)
+            chain = regression.chain_on(scorer, cells_of(ph.HOP(), design.space), settings, rng)
+            chain.run(2000, 4)
+            ess.append(mixing(chain.run(50_000, 4).state[None, :, :2]).ess / 50)
+        print(
+            f"n = {n:,}, {data.y.mean():.1%} events: effective draws per 1,000 sweeps of intercept "
+            f"and slope go from {ess[0].round(1)} to {ess[1].round(1)}"
+        )
+
+
+def laplace() -> None:
+    """Compare with importance sampling of the same prior, on 13 models and five data sets."""
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    from tests.families.test_laplace import FAMILIES, by_importance_sampling, case
+
+    for family in FAMILIES:
+        for n in (50, 200, 1000):
+            errors = []
+            for seed in range(5):
+                data, options = case(family, n, seed)
+                design = ph.Design("y ~ a + b", data, degree=2, **options)
+                truth, scores, _ = by_importance_sampling(family, data, design)
+                exact = special.softmax(scores + truth.log_priors(ph.HOP())) @ truth.gamma
+                idata = ph.fit("y ~ a + b", data, degree=2, draws=1, progressbar=False, **options)
+                errors.append((ph.inclusion(idata).probability - exact).abs().max())
+            print(f"{family}, n = {n}: largest error in a probability {max(errors):.3f}")
+
+
+if __name__ == "__main__":
+    checks = {check.__name__: check for check in (speed, expansion, laplace)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("check", choices=checks)
+    checks[parser.parse_args().check]()

@@ -1,0 +1,181 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, special, stats
+
+import pymc_heredity as ph
+from tests import oracle
+from tests.helpers import fit, probabilities, simulated
+
+N = 200
+FAMILIES = ["bernoulli", "binomial", "poisson", "negativebinomial"]
+
+
+def case(family, n=N, seed=0):
+    rng, data = np.random.default_rng(seed), simulated(n, seed + 10)
+    data = data.assign(o=rng.normal(0, 0.3, n), m=rng.integers(1, 6, n))
+    eta = (0.4 * data.a + 0.25 * data.b + 0.25 * data.a * data.b) * (
+        1.5 if family == "bernoulli" else 0.7
+    ) + data.o
+    data["y"] = {
+        "bernoulli": lambda: rng.binomial(1, special.expit(eta)),
+        "binomial": lambda: rng.binomial(data.m, special.expit(eta)),
+        "poisson": lambda: rng.poisson(np.exp(eta)),
+        "negativebinomial": lambda: rng.poisson(np.exp(eta + 0.7) * rng.gamma(2, 0.5, n)),
+    }[family]()
+    return data, {"family": family, "offset": "o"} | (
+        {"trials": "m"} if family == "binomial" else {}
+    )
+
+
+def log_pmf(family, data, eta, log_alpha):
+    y = data.y.to_numpy()
+    if family == "poisson":
+        return stats.poisson.logpmf(y, np.exp(eta))
+    if family == "negativebinomial":
+        return stats.nbinom.logpmf(y, np.exp(log_alpha), special.expit(log_alpha - eta))
+    return stats.binom.logpmf(
+        y, data.m.to_numpy() if family == "binomial" else 1, special.expit(eta)
+    )
+
+
+def importance_sample(family, data, x, p0, g_values, size=4000):
+    """Integrate likelihood times the prior N(0, g J^-1) of Li and Clyde, with no approximation.
+
+    The parameters are the coefficients and log alpha, which other families leave at its prior.
+    """
+
+    def log_likelihood(theta):
+        eta, log_alpha = theta[..., :-1] @ x.T + data.o.to_numpy(), theta[..., -1:]
+        prior = -np.exp(-log_alpha[..., 0] / 2) - log_alpha[..., 0] / 2
+        return log_pmf(family, data, eta, log_alpha).sum(axis=-1) + prior
+
+    k = x.shape[1] + 1
+    mode = optimize.minimize(lambda t: -log_likelihood(t), np.zeros(k), tol=1e-8).x
+    steps = 1e-3 * np.eye(k)
+    hessian = (
+        -sum(
+            a * b * log_likelihood(mode + a * steps[:, None] + b * steps)
+            for a in (1, -1)
+            for b in (1, -1)
+        )
+        / 4e-6
+    )
+    covariance = np.linalg.inv(hessian[:-1, :-1])[p0:, p0:]
+    proposal = stats.multivariate_t(mode, 1.2 * np.linalg.inv(hessian), df=8, seed=0)
+    theta = proposal.rvs(size)
+    log_weights = log_likelihood(theta) - proposal.logpdf(theta)
+    if k - 1 > p0:
+        square = (theta[:, p0:-1] @ np.linalg.inv(covariance) * theta[:, p0:-1]).sum(axis=1)
+        by_g = -square[:, None] / (2 * g_values) - (k - 1 - p0) / 2 * np.log(2 * np.pi * g_values)
+        log_weights += (
+            special.logsumexp(by_g, axis=1, b=1 / len(g_values))
+            - np.linalg.slogdet(covariance)[1] / 2
+        )
+    return special.logsumexp(log_weights, b=1 / size), theta, oracle.normalised(log_weights)
+
+
+def by_importance_sampling(family, data, design, prior=None):
+    truth, n = oracle.Space(design.space), data.m.sum() if family == "binomial" else len(data)
+    full, p0 = np.column_stack([np.ones(len(data)), design.X]), 1 + len(design.space.base)
+    found = []
+    for gamma in truth.gamma:
+        x = full[:, np.append(1, design.expand(gamma)) > 0]
+        g = n / (x.shape[1] + 1) / np.sin((np.arange(100) + 0.5) / 200 * np.pi) ** 2
+        found.append(importance_sample(family, data, x, p0, g))
+    scores = np.array([score for score, *_ in found])
+    return truth, scores - scores[0], found
+
+
+@pytest.mark.parametrize("base", [[], ["b"]], ids=["no base", "base"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_against_importance_sampling_of_the_same_prior(family, base):
+    data, options = case(family)
+    options |= {"degree": 2, "base": base}
+    truth, scores, found = by_importance_sampling(
+        family, data, ph.Design("y ~ a + b", data, **options)
+    )
+    exact = oracle.normalised(scores + truth.log_priors(ph.HOP())) @ truth.gamma
+    assert ((exact > 0.03) & (exact < 0.97)).sum() >= 2
+    idata = fit("y ~ a + b", data, **options)
+    np.testing.assert_allclose(probabilities(idata), exact, atol=0.03)
+    ours = ph.top_models(idata, 13).set_index("terms").log_bayes_factor.to_dict()
+    np.testing.assert_allclose(
+        [ours[truth.labels(model)] for model in truth.models], scores, atol=0.25
+    )
+
+    _, theta, weights = found[-1]
+    mean = weights @ theta[:, :-1]
+    sd = np.sqrt(weights @ (theta[:, :-1] - mean) ** 2)
+    table = ph.coefficients(idata, using=truth.labels(truth.models[-1]), standardize=True)
+    assert (abs(table["mean"] - mean) < 0.4 * sd).all()
+    np.testing.assert_allclose(table.sd, sd, rtol=0.12)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_sampling_agrees_with_enumeration(family):
+    data, options = case(family)
+    data = data.assign(f=list("uvwx") * 50, copy=data.a)
+    with pytest.warns(ph.HeredityWarning, match="Aliased"):
+        exact, sampled = (
+            fit("y ~ a*b + a*f + copy + c", data, method=m, prior=ph.EPP(), **options)
+            for m in ("exact", "mcmc")
+        )
+    scores = [
+        ph.top_models(x, 1000).set_index("terms").log_bayes_factor.to_dict()
+        for x in (exact, sampled)
+    ]
+    assert scores[1] == pytest.approx({model: scores[0][model] for model in scores[1]}, abs=1e-4)
+    assert scores[0]["a", "copy"] == pytest.approx(scores[0]["a",], abs=1e-4)
+    counted = ph.inclusion(sampled, estimator="frequency")
+    assert (abs(counted.probability - probabilities(exact)) < 4 * counted.mcse).all()
+
+
+def test_binomial_rows_equal_their_bernoulli_trials():
+    data, options = case("binomial")
+    rows = data.loc[data.index.repeat(data.m)]
+    rows = rows.assign(y=rows.groupby(level=0).cumcount() < rows.y)
+    grouped, single = (
+        fit("y ~ a*b", data, **options),
+        fit("y ~ a*b", rows, family="bernoulli", offset="o"),
+    )
+    np.testing.assert_allclose(probabilities(grouped), probabilities(single), atol=1e-5)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_predictions_and_log_likelihood_follow_the_draws(family):
+    data, options = case(family)
+    idata = fit("y ~ a*b", data, standardize=False, **options)
+    draws = {name: x.values.reshape(4000, -1) for name, x in idata.posterior.data_vars.items()}
+    eta = draws["intercept"] + draws["beta"] @ [data.a, data.b, data.a * data.b] + data.o.to_numpy()
+    log_alpha = np.log(draws.get("alpha", 1))
+    found = ph.add_log_likelihood(idata).log_likelihood["y"].values.reshape(4000, -1)
+    np.testing.assert_allclose(found, log_pmf(family, data, eta, log_alpha), atol=1e-9)
+
+    mean = np.exp(eta) if family in FAMILIES[2:] else special.expit(eta)
+    expected = np.column_stack([mean.mean(axis=0), *np.quantile(mean, [0.05, 0.95], axis=0)])
+    np.testing.assert_allclose(ph.predict(idata, data, interval="mean", prob=0.9), expected)
+    replicates = ph.add_posterior_predictive(idata, random_seed=0).posterior_predictive["y"].values
+    bounds = ph.predict(idata, data, prob=0.8)[["lower", "upper"]].to_numpy().T
+    bounds = np.round(bounds * (data.m.to_numpy() if family == "binomial" else 1))
+    for bound, level in zip(bounds, (0.1, 0.9), strict=True):
+        assert (replicates <= bound).mean(axis=(0, 1)).min() > level - 0.025
+        assert (replicates < bound).mean(axis=(0, 1)).max() < level + 0.025
+
+
+def test_the_dispersion_is_recovered_and_no_dispersion_is_poisson():
+    data, options = case("negativebinomial", n=3000)
+    alpha = fit("y ~ a*b", data, **options).posterior["alpha"]
+    assert abs(alpha.mean() - 2) < 3 * alpha.std() < 0.5
+    data, options = case("poisson", n=1000)
+    both = [fit("y ~ a*b + c", data, **options | {"family": name}) for name in FAMILIES[2:]]
+    np.testing.assert_allclose(*map(probabilities, both), atol=0.02)
+
+
+@pytest.mark.parametrize("family", FAMILIES[2:])
+def test_large_counts_and_exposures(family):
+    rng, data = np.random.default_rng(0), simulated(60)
+    mean = np.exp(18 + 2 * data.a) * (rng.gamma(5, 0.2, 60) if family != "poisson" else 1)
+    idata = fit("y ~ a + b", data.assign(y=rng.poisson(mean), o=25.0), family=family, offset="o")
+    best = ph.coefficients(idata, using="best")
+    assert (abs(best["mean"] - pd.Series({"Intercept": -7, "a": 2})) < 4 * best.sd).all()

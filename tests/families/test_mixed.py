@@ -1,0 +1,185 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import linalg, stats
+
+import pymc_heredity as ph
+from pymc_heredity.families.group_effects import GroupEffects, covariance_of
+from tests import oracle
+from tests.helpers import fit, probabilities, simulated
+
+N = 48
+RNG = np.random.default_rng(3)
+SITE = RNG.integers(0, 8, N)
+DATA = simulated(N, signal=0.5).assign(site=SITE, rater=list("pqr") * 16, w=RNG.uniform(0.5, 2, N))
+DATA["b"] = RNG.normal(size=8)[SITE] + 0.3 * DATA.b
+DATA["y"] += 0.5 * DATA.b + RNG.normal(size=8)[SITE]
+Z = pd.get_dummies(DATA.site).to_numpy(float)
+
+
+def dense_scores(design, truth, covariance, y):
+    """Give each model's log marginal likelihood from the whole covariance matrix."""
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+    full = whiten @ np.column_stack([np.ones(len(y)), design.X])
+    matrices = [full[:, np.append(1, design.expand(gamma)) > 0] for gamma in truth.gamma]
+    base, y = matrices[0], whiten @ y
+    rss = np.linalg.lstsq(base, y, rcond=None)[1][0]
+    shared = np.log(np.diag(whiten)).sum() - np.linalg.slogdet(base.T @ base)[1] / 2
+    return (
+        shared - (len(y) - base.shape[1]) / 2 * np.log(rss) + oracle.log_bayes_factors(y, matrices)
+    )
+
+
+@pytest.mark.parametrize(
+    ("groups", "options"),
+    [
+        ("(1 | site)", {}),
+        ("(1|site)", {"weights": "w", "base": ["a"]}),
+        ("(1 | site) + (1 | rater)", {}),
+    ],
+    ids=["plain", "weights and base", "crossed"],
+)
+def test_against_quadrature_over_the_variance_ratio(groups, options):
+    design = ph.Design("y ~ a*b", DATA, **options)
+    truth, noise = (
+        oracle.Space(design.space),
+        np.diag(DATA.w.mean() / DATA.w) if options else np.eye(N),
+    )
+    blocks = [Z @ Z.T, *[np.equal.outer(*[DATA.rater.to_numpy()] * 2)] * ("rater" in groups)]
+    # A half-Cauchy ratio is the tangent of a uniform angle.
+    nodes, widths = np.polynomial.legendre.leggauss(24)
+    grid = list(
+        itertools.product(
+            zip(np.tan((nodes + 1) * np.pi / 4), widths, strict=True), repeat=len(blocks)
+        )
+    )
+    joint = [
+        dense_scores(
+            design,
+            truth,
+            noise + sum(r**2 * z for (r, _), z in zip(point, blocks, strict=True)),
+            design.y,
+        )
+        + sum(np.log(width) for _, width in point)
+        for point in grid
+    ]
+    joint = oracle.normalised(np.array(joint) + truth.log_priors(ph.HOP()))
+
+    idata = fit(f"y ~ a*b + {groups}", DATA, **options)
+    np.testing.assert_allclose(probabilities(idata), joint.sum(axis=0) @ truth.gamma, atol=0.02)
+    angle = np.arctan(idata.posterior["1|site_sigma"] / idata.posterior["sigma"])
+    expected = joint.sum(axis=1) @ np.arctan([point[0][0] for point in grid])
+    assert abs(angle.mean() - expected) < 4 * angle.std() / 800**0.5
+
+
+@pytest.mark.parametrize(
+    "groups", ["(a | site)", "(a || site)", "(0 + a | site) + (1 | rater)", "(a | rater/site)"]
+)
+def test_whitening_and_the_effects_match_dense_algebra(groups):
+    design = ph.Design(f"y ~ a + b + {groups}", DATA)
+    effects, rng = GroupEffects(design), np.random.default_rng(0)
+    roots = covariance_of(rng.normal(0, 0.5, effects.n_parameters), effects.sizes).roots
+    columns, covariance = [], []
+    for grouping, root in zip(design._groupings, roots, strict=True):
+        labels = DATA[list(grouping.term.factors)].astype(str).agg(":".join, axis=1)
+        x = np.column_stack([np.ones(N), stats.zscore(DATA.a, ddof=1)])[
+            :, [int(e[0] != "1") for e in grouping.term.effects]
+        ]
+        columns += [x * (labels == level).to_numpy()[:, None] for level in grouping.levels]
+        covariance += [root @ root.T] * len(grouping.levels)
+    z, prior = np.hstack(columns), linalg.block_diag(*covariance)
+    data, v = np.vstack(list(design._blocks())), np.eye(N) + z @ prior @ z.T
+
+    upper, log_det = effects.whiten(effects.root(roots), slice(None))
+    np.testing.assert_allclose(upper.T @ upper, data.T @ np.linalg.solve(v, data), atol=1e-9)
+    assert log_det == pytest.approx(np.linalg.slogdet(v)[1] / 2)
+
+    beta, gain = np.array([0.1, 0.2, -0.3]), prior @ z.T @ np.linalg.inv(v)
+    draws = np.array(
+        [
+            np.concatenate([x.ravel() for x in effects.draw(effects.root(roots), beta, 0.7, rng)])
+            for _ in range(2000)
+        ]
+    )
+    sd = 0.7 * np.sqrt(np.diag(prior - gain @ z @ prior))
+    assert (
+        abs(draws.mean(axis=0) - gain @ (data[:, -1] - data[:, :-1] @ beta)) < 4.5 * sd / 2000**0.5
+    ).all()
+    np.testing.assert_allclose(draws.std(axis=0), sd, rtol=4.5 / 4000**0.5)
+
+
+def test_the_prior_of_correlations_is_lkj():
+    grid = np.linspace(-4, 4, 27)
+    points = [
+        covariance_of(np.array([0, 0, 0, *x]), [3]) for x in itertools.product(grid, repeat=3)
+    ]
+    weights = oracle.normalised(np.array([point.log_prior for point in points]))
+    second = np.tensordot(weights, [(p.roots[0] @ p.roots[0].T) ** 2 for p in points], 1)
+    # Under LKJ(2) in three dimensions each correlation has variance 1 / 6.
+    np.testing.assert_allclose(second, np.where(np.eye(3), 1, 1 / 6), atol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def clustered():
+    """Twelve sites, whose effects happen to line up a little with a site-level noise predictor."""
+    rng, site = np.random.default_rng(0), np.repeat(np.arange(12), 40)
+    noise, other = stats.zscore(np.linalg.qr(stats.zscore(rng.normal(size=(12, 2))))[0]).T
+    effect, slope = 0.25 * noise + other, 0.5 * rng.normal(size=12)
+    data = pd.DataFrame({"x": rng.normal(size=480), "noise": noise[site], "site": site})
+    data["y"] = (1 + slope[site]) * data.x + effect[site] + 0.5 * rng.normal(size=480)
+    return data, fit("y ~ . + (x | site)", data, draws=400, chains=2)
+
+
+def test_a_site_level_noise_predictor_fools_only_the_plain_fit(clustered):
+    data, idata = clustered
+    assert probabilities(fit("y ~ x + noise", data))["noise"] > 0.95
+    assert probabilities(idata)["noise"] < 0.3
+    assert probabilities(idata)["x"] > 0.95
+
+
+def test_prediction_for_seen_and_new_groups(clustered):
+    data, idata = clustered
+    seen = ph.predict(idata, data)
+    assert (data.y - seen["mean"]).std() == pytest.approx(0.5, abs=0.05)
+    assert data.y.between(seen.lower, seen.upper).mean() == pytest.approx(0.95, abs=0.03)
+
+    rows = pd.DataFrame({"x": [0.0, 2, 2], "noise": 0, "site": [99, 99, np.nan]})
+    new = ph.predict(idata, rows)
+    pd.testing.assert_frame_equal(ph.predict(idata, rows.drop(columns="site"))[:2], new[:2])
+    assert new.iloc[2].isna().all()
+    draws = {
+        name: np.tile(x.values.reshape(800, -1), (200, 1))
+        for name, x in idata.posterior.data_vars.items()
+    }
+    x, noise = ((rows[c].to_numpy()[:2] - data[c].mean()) / data[c].std() for c in ("x", "noise"))
+    z, rho = np.random.default_rng(0).normal(size=(3, 160_000, 1)), draws["1,x|site_corr"]
+    y = (
+        draws["intercept"]
+        + draws["beta"] @ [x, noise]
+        + draws["sigma"] * z[0]
+        + draws["1|site_sigma"] * z[1]
+    )
+    y += draws["x|site_sigma"] * (rho * z[1] + np.sqrt(1 - rho**2) * z[2]) * x
+    np.testing.assert_allclose(
+        new[:2], np.transpose([y.mean(axis=0), *np.quantile(y, [0.025, 0.975], axis=0)]), atol=0.06
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ a + (1 | place)", {}, "no column 'place'"),
+        ("y ~ a + (rater | site)", {}, "should hold numbers"),
+        ("y ~ a + (1 | w)", {}, "fewer than there are rows"),
+        ("y ~ a + (1 | site) + (b | site)", {}, "twice"),
+        ("y ~ a:(1 | site)", {}, "group-level term"),
+        ("y ~ a + (0 | site)", {}, "Cannot read"),
+        ("site ~ a + (1 | rater)", {"family": "poisson"}, "Gaussian"),
+        ("y ~ a + (1 | site)", {"method": "exact"}, "variances of the group effects"),
+    ],
+)
+def test_bad_groups(formula, options, message):
+    with pytest.raises(ph.HeredityError, match=message):
+        fit(formula, DATA, **options)
