@@ -14,7 +14,7 @@ import pymc_heredity as ph
 from pymc_heredity.families.choice import regression_of
 from pymc_heredity.priors.model import cells_of
 from pymc_heredity.results.monte_carlo import mixing
-from pymc_heredity.search.chain import Settings
+from pymc_heredity.search.settings import Settings
 
 TARGET = 0.01
 warnings.simplefilter("ignore", ph.HeredityWarning)

@@ -6,10 +6,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_heredity.design import partitions
 from pymc_heredity.design.design import Design
+from pymc_heredity.design.streaming import streamed_design
 from pymc_heredity.errors import (
     HeredityError,
     check_choice,
@@ -23,10 +24,11 @@ from pymc_heredity.priors.coefficient import CoefficientPrior, Intrinsic, check_
 from pymc_heredity.priors.model import HOP, ModelPrior, check_model_prior
 from pymc_heredity.results.build import new_result
 from pymc_heredity.results.diagnostics import warn_if_untrusted
-from pymc_heredity.sampling import Schedule, Search, available_cpus
-from pymc_heredity.search.chain import Settings
+from pymc_heredity.sampling import Search
 from pymc_heredity.search.jit import announcing_compilation
 from pymc_heredity.search.jumps import JUMPS
+from pymc_heredity.search.settings import Settings
+from pymc_heredity.workers import Schedule, available_cpus, single_threaded_blas
 
 
 def fit(
@@ -53,6 +55,7 @@ def fit(
     jumps: Mapping[str, float] | None = None,
     posterior_weight: float = 0.5,
     cores: int | None = None,
+    client: Any = None,
     random_seed: Any = None,
     progressbar: bool = True,
     **unknown: Any,
@@ -64,7 +67,8 @@ def fit(
     formula : str
         Such as ``"y ~ ."`` or ``"log(y) ~ a*b + a^2"``.
     data : table
-        A pandas, Polars or Arrow table, or a dict of columns. Arrays ``X, y`` may stand in for
+        A pandas, Polars or Arrow table, a dict of columns, a Dask DataFrame, or the path of a
+        file or a folder of Parquet files; large ones are streamed. Arrays ``X, y`` may stand in for
         `formula` and `data`; the columns of ``X`` are then ``x1``, ``x2`` and so on.
     degree, heredity, base, exclude, standardize, family, link, weights, offset, trials
         The space of models, its columns and the response; see `Design`.
@@ -82,13 +86,17 @@ def fit(
     thin : int or "auto"
         The jumps per draw. ``"auto"`` raises it during tuning until draws are nearly independent.
     jumps : mapping, optional
-        The frequency of each kind of jump; by default
+        The frequency of each kind of jump. By default local 0.45, intermediate 0.3, global 0.05,
+        ancestry 0.15 and swap 0.05; the paper's mixture is
         ``{"local": 0.5, "intermediate": 0.4, "global": 0.1}``.
     posterior_weight : float
         How far local and intermediate proposals follow the posterior (1) and not chance (0).
     cores : int, optional
         The threads to use; by default one for each chain, up to the number of CPUs. The result
         does not depend on it.
+    client : dask.distributed.Client, optional
+        Reduce a Dask DataFrame and run the chains on this cluster. With a Dask DataFrame the
+        default is the active client, if there is one.
     random_seed : int or Generator, optional
     progressbar : bool
 
@@ -119,25 +127,45 @@ def fit(
         check_flag("progressbar", progressbar),
     )
     rng = check_seed(random_seed)
-    design = Design(
-        formula,
-        data,
-        degree=degree,
-        heredity=heredity,
-        base=base,
-        exclude=exclude,
-        standardize=standardize,
-        weights=weights,
-        offset=offset,
-        family=family,
-        link=link,
-        trials=trials,
-    )
+    space = {"degree": degree, "heredity": heredity, "base": base, "exclude": exclude}
+    given = {"weights": weights, "offset": offset, "trials": trials}
+    options: dict[str, Any] = {
+        **space,
+        "standardize": standardize,
+        "family": family,
+        "link": link,
+        **given,
+    }
+    if client is None:
+        client = partitions.active_client(data)
+    elif not hasattr(client, "scatter"):
+        raise HeredityError(f"client must be a dask.distributed.Client, not {client!r}.")
+    with single_threaded_blas(), announcing_compilation(schedule.progressbar):
+        if isinstance(formula, str) and (
+            source := partitions.source_of(data, schedule.cores, client)
+        ):
+            design = streamed_design(formula, source, **options)
+        else:
+            design = Design(formula, data, **options)
+        search = Search(regression_of(design, coef_prior), prior)
+        if method == "auto":
+            method = "exact" if search.is_cheap_to_enumerate() else "mcmc"
+        stats: dict[str, Any] = {}
+        if method == "exact":
+            run = search.enumerate(schedule, rng)
+        else:
+            run, stats = search.sample(schedule, settings, rng, client)
+        record = _record(method, schedule, settings, random_seed)
+        idata = new_result(replace(run, settings=run.settings | record), stats)
+        # After Ctrl-C, which has warned already, the user is waiting.
+        if run.gamma.shape[:2] == (schedule.chains, schedule.draws):
+            warn_if_untrusted(run)
+    return idata
 
-    search = Search(regression_of(design, coef_prior), prior)
-    if method == "auto":
-        method = "exact" if search.is_cheap_to_enumerate() else "mcmc"
-    record = {
+
+def _record(method: str, schedule: Schedule, settings: Settings, seed: Any) -> dict[str, Any]:
+    """Give the arguments that a result keeps, so that its run can be repeated."""
+    return {
         "method": method,
         "draws": schedule.draws,
         "tune": schedule.tune,
@@ -145,16 +173,5 @@ def fit(
         "thin": settings.thin or "auto",
         "jumps": dict(zip(JUMPS, settings.frequencies, strict=True)),
         "posterior_weight": settings.posterior_weight,
-        "random_seed": int(random_seed) if isinstance(random_seed, numbers.Integral) else None,
+        "random_seed": int(seed) if isinstance(seed, numbers.Integral) else None,
     }
-    stats: dict[str, np.ndarray] = {}
-    with announcing_compilation(schedule.progressbar):
-        if method == "exact":
-            run = search.enumerate(schedule, rng)
-        else:
-            run, stats = search.sample(schedule, settings, rng)
-        idata = new_result(replace(run, settings=run.settings | record), stats)
-        # After Ctrl-C, which has warned already, the user is waiting.
-        if run.gamma.shape[:2] == (schedule.chains, schedule.draws):
-            warn_if_untrusted(run)
-    return idata

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_heredity.errors import HeredityError, check_flag, listing, warn
+from pymc_heredity.families.choice import regression_of
 from pymc_heredity.priors.model import STANDARD_PRIORS, ModelPrior, check_model_prior
 from pymc_heredity.results import store
 from pymc_heredity.results.diagnostics import Checks
@@ -15,8 +16,9 @@ from pymc_heredity.results.display import Displayed, Section, rounded
 from pymc_heredity.results.estimators import Posterior
 from pymc_heredity.results.run import Run
 from pymc_heredity.results.tables import models_table
-from pymc_heredity.sampling import Schedule, Search, available_cpus
-from pymc_heredity.search.chain import Settings
+from pymc_heredity.sampling import Search
+from pymc_heredity.search.settings import Settings
+from pymc_heredity.workers import Schedule, available_cpus
 
 _MOST_TERMS = 20
 
@@ -91,7 +93,9 @@ def compare(
         if refit and checks.problems:
             checks = Checks(Posterior(_sample_again(run, prior)))
         found, best = checks.posterior.inclusion(), models_table(checks.posterior, 1).iloc[0]
-        inclusion[str(prior)] = found.probability
+        inclusion[str(prior)] = pd.Series(
+            found.probability, pd.Index(checks.posterior.run.space.terms, name="term")
+        )
         rows[str(prior)] = (
             best.terms,
             best.probability,
@@ -103,7 +107,7 @@ def compare(
         pd.Index(rows, name="prior"),
         ["best_model", "probability", "mcse", "trusted"],
     )
-    return Sensitivity(pd.DataFrame(inclusion, pd.Index(run.space.terms, name="term")), table)
+    return Sensitivity(pd.DataFrame(inclusion).fillna(0.0), table)
 
 
 def _sample_again(run: Run, prior: ModelPrior) -> Run:
@@ -111,4 +115,7 @@ def _sample_again(run: Run, prior: ModelPrior) -> Run:
     schedule = Schedule(used["draws"], used["tune"], used["chains"], available_cpus(), False)
     settings = Settings.checked(used["jumps"], used["posterior_weight"], used["thin"])
     rng = np.random.default_rng(used["random_seed"] or 0)
-    return Search(run.collapsed(), prior).sample(schedule, settings, rng)[0]
+    regression = run.collapsed()
+    if run.space._kept is not None:
+        regression = regression_of(regression.design._on(run.space._whole), regression.coef_prior)
+    return Search(regression, prior).sample(schedule, settings, rng)[0]

@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 
 import pymc_heredity as ph
+from pymc_heredity.families.choice import regression_of
 from pymc_heredity.priors.model import cells_of
-from pymc_heredity.search.chain import Chain, Settings
-from pymc_heredity.search.gaussian import columns_of, new_gaussian
+from pymc_heredity.search.settings import Settings
 
 REFERENCE = Path(__file__).parent / "reference"
 
@@ -64,8 +64,6 @@ def simulated(n=30, seed=0, signal=0.4):
 
 
 def new_chain(design, prior, jumps=None, weight=0.5, seed=0, coef_prior=None, **options):
-    reduction = design._reduction
-    scorer = new_gaussian(reduction, columns_of(reduction), coef_prior or ph.Intrinsic())
-    settings = Settings.checked(jumps, weight, 1)
-    rng = np.random.default_rng(seed)
-    return Chain(cells_of(prior, design.space), scorer, settings, rng, **options)
+    regression = regression_of(design, coef_prior or ph.Intrinsic())
+    settings, rng = Settings.checked(jumps, weight, 1), np.random.default_rng(seed)
+    return regression.new_chain(cells_of(prior, design.space), settings, rng, **options)

@@ -111,9 +111,49 @@ def _local_proposal(space, posterior, weight, order=None):
     return q
 
 
-def _paths(kind, space, prior, posterior, weight):
+def _ancestors(space, term):
+    below = [t for t in space.terms if t != term and all(np.less_equal(t, term))]
+    return sorted(below, key=space.terms.index, reverse=True)
+
+
+def _ancestry_paths(space, guides):
+    turns = np.full(len(space.terms), 0.25 / len(space.terms))
+    turns[guides.screened] += 0.75 * np.diff(guides.screened_weight, prepend=0)
+    for term, turn in zip(space.terms, turns, strict=True):
+        ancestors = _ancestors(space, term)
+        for model in (m for m in space.models if m >= {term, *ancestors}):
+            ends = [(model - {term}, turn)] * (model - {term} in space.index)
+            for ancestor in ancestors:
+                free = [(end, q / 2) for end, q in ends if end - {ancestor} in space.index]
+                ends = [x for x in ends if x[0] - {ancestor} not in space.index]
+                ends += free + [(end - {ancestor}, q) for end, q in free]
+            for end, q in ends:
+                yield space.index[model], space.index[end], q, turn
+                yield space.index[end], space.index[model], turn, q
+
+
+def _swap_paths(space, guides):
+    partner = np.diff(guides.partner_weight, axis=1, prepend=0)
+
+    def chance(model, i, j):
+        used = {k for term in model for k in np.flatnonzero(term)}
+        return ((i in used) * partner[i, j] + (j in used) * partner[j, i]) / max(len(used), 1)
+
+    for model, (i, j) in itertools.product(
+        space.models, itertools.combinations(range(len(partner)), 2)
+    ):
+        order = [{i: j, j: i}.get(k, k) for k in range(len(partner))]
+        image = frozenset(tuple(term[k] for k in order) for term in model)
+        if image in space.index and chance(model, i, j):
+            yield space.index[model], space.index[image], chance(model, i, j), chance(image, i, j)
+
+
+def _paths(kind, space, prior, posterior, weight, guides):
     """Yield each proposal's start, end, probability, and the probability of its way back."""
     n = len(posterior)
+    if kind in ("ancestry", "swap"):
+        yield from (_ancestry_paths if kind == "ancestry" else _swap_paths)(space, guides)
+        return
     if kind == "global":
         draw = np.exp(space.log_priors(ph.HIP(1, 1) if prior == ph.EPP() else prior))
         for i, j in itertools.product(range(n), repeat=2):
@@ -132,11 +172,14 @@ def _paths(kind, space, prior, posterior, weight):
         yield from paths
 
 
-def transition_matrix(kind, space, prior, posterior, weight=0.5, hastings=True):
+def transition_matrix(kind, space, prior, posterior, weight=0.5, hastings=True, guides=None):
     matrix = np.zeros((len(posterior), len(posterior)))
-    for i, j, forth, back in _paths(kind, space, prior, posterior, weight):
+    for i, j, forth, back in _paths(kind, space, prior, posterior, weight, guides):
         correction = back / forth if hastings else 1
         accept = min(1, posterior[j] * correction / posterior[i]) if posterior[i] else 1
         matrix[i, j] += forth * accept
         matrix[i, i] += forth * (1 - accept)
+    if kind in ("ancestry", "swap"):
+        # These may make no proposal.
+        matrix += np.diag(1 - matrix.sum(axis=1))
     return matrix

@@ -27,7 +27,7 @@ def as_json(idata: Any, notices: Sequence[str]) -> str:
     design = run.collapsed().design
     content = {
         "formula": design._formula,
-        "rows": len(design.y),
+        "rows": design._reduction.n,
         "inclusion": found.terms["probability"].to_dict(),
         "mcse": found.terms["mcse"].to_dict(),
         "predictors": found.predictors["probability"].to_dict(),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_heredity.design.encoding import Encoding, Predictor, mean_and_sd
+from pymc_heredity.design.encoding import Encoding, Predictor, mean_and_sd, weighted_blocks
 from pymc_heredity.design.formula import Formula
 from pymc_heredity.design.full_model import build_space
 from pymc_heredity.design.groups import Grouping
@@ -19,8 +19,14 @@ from pymc_heredity.design.selection import Selection, is_constant
 from pymc_heredity.design.table import Table, formula_and_table
 from pymc_heredity.errors import HeredityError, check_flag, listing, warn
 from pymc_heredity.priors.mixture import RSS_RATIO_FLOOR
+from pymc_heredity.space.model_space import ModelSpace
 
-_BLOCK_CELLS = 1 << 20
+MAX_COLUMNS = 5000
+"""The most columns that are ever built all at once."""
+
+_MAX_WIDE_COLUMNS = 10_000_000
+_WIDE_IF_SHORT = 1000
+_MAX_CELLS = 1 << 29
 
 
 class Design:
@@ -94,12 +100,35 @@ class Design:
         link: str | None = None,
         trials: Any = None,
     ) -> None:
+        space = {"degree": degree, "heredity": heredity, "base": base, "exclude": exclude}
+        given = {"weights": weights, "offset": offset, "trials": trials}
+        self._learn(
+            formula, data, standardize=standardize, family=family, link=link, **space, **given
+        )
+        for notice in self.notices:
+            warn(notice)
+
+    def _learn(
+        self,
+        formula: Any,
+        data: Any,
+        *,
+        degree: Any,
+        heredity: Any,
+        base: Any,
+        exclude: Any,
+        standardize: Any,
+        family: Any,
+        link: Any,
+        **given: Any,
+    ) -> None:
         standardize = check_flag("standardize", standardize)
         formula, table = formula_and_table(formula, data)
         parsed, kind = Formula(formula), Family.checked(family, link)
-        given = {"weights": weights, "offset": offset, "trials": trials}
         kind.check_options(
-            weighted=weights is not None, counted=trials is not None, grouped=bool(parsed.groups)
+            weighted=given["weights"] is not None,
+            counted=given["trials"] is not None,
+            grouped=bool(parsed.groups),
         )
         used = Selection(parsed, table, kind, given, base, exclude)
         if used.response.levels is not None:
@@ -113,6 +142,7 @@ class Design:
         self._values = np.column_stack([x.values for x in used.predictors.values()])
         self._family = replace(kind, levels=used.response.levels or ())
         self._extras, self._excluded = used.extras, used.excluded_labels
+        self._mean_weight = 1.0 if self._weights is None else mean_and_sd(self._weights)[0]
         self._extra_columns = {role: x for role, x in given.items() if isinstance(x, str)}
         self._group_values = tuple(
             np.column_stack([x.values, *slopes]) for x, slopes in used.groups
@@ -124,19 +154,24 @@ class Design:
             )
         )
         self.rows = used.rows
-        self.columns = self._encoding.labels
+        self._check_width()
         self._observe(used.response.values)
 
         counts = np.ones(len(self.y)) if self._trials is None else self._trials
         notices += rarity_notices(kind, self._response.name, self.y, counts)
-        if aliases := self._reduction.aliases(self.columns):
-            notices.append(
-                f"Aliased columns add nothing to a model that has their partners: "
-                f"{listing(aliases, 6)}."
-            )
-        self.notices = (*used.notices, *notices)
-        for notice in self.notices:
-            warn(notice)
+        self._column_notices = (*used.notices, *notices)
+        self.notices = (*used.dropped, *self._column_notices, *self._alias_notices())
+
+    def _alias_notices(self) -> list[str]:
+        aliases = listing(self._reduction.aliases(self._reduced.labels), 6)
+        return [
+            f"Aliased columns add nothing to a model that has their partners: {aliases}."
+        ] * bool(aliases)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The labels of the columns of `X`."""
+        return self._encoding.labels
 
     @cached_property
     def X(self) -> np.ndarray:
@@ -190,9 +225,64 @@ class Design:
         return self._matrix(self._encoding.read(Table(new_rows)))
 
     def __repr__(self) -> str:
-        return f"<Design: {self._formula!r}, {len(self.y):,} rows, {len(self.space.terms):,} terms>"
+        return (
+            f"<Design: {self._formula!r}, {len(self.y):,} rows, {len(self.space._graph):,} terms>"
+        )
+
+    @property
+    def _is_wide(self) -> bool:
+        """Whether the search builds columns as it needs them, as only a plain Gaussian one can."""
+        n_columns, plain = (
+            self._encoding.n_columns,
+            self._family.is_gaussian and not self._groupings,
+        )
+        many = n_columns > min(MAX_COLUMNS, max(_WIDE_IF_SHORT, 2 * len(self._values)))
+        return plain and many and self.space._kept is None
+
+    def _check_width(self) -> None:
+        n_columns, limit = (
+            self._encoding.n_columns,
+            _MAX_WIDE_COLUMNS if self._is_wide else MAX_COLUMNS,
+        )
+        n_main = sum(len(predictor.mean) for predictor in self._encoding.predictors)
+        if n_columns > limit or n_main > MAX_COLUMNS:
+            raise HeredityError(
+                f"The full model has {n_columns:,} columns, of which {n_main:,} are main effects. "
+                f"The limits for this family are {limit:,} and {MAX_COLUMNS:,}. Lower the degree, "
+                "or use fewer predictors or levels."
+            )
+
+    @cached_property
+    def _reduced(self) -> Encoding:
+        """The columns in `_reduction`: all or, if wide, the base's and the main effects."""
+        if not self._is_wide:
+            return self._encoding
+        return replace(
+            self._encoding, space=self.space._part(np.flatnonzero(self.space._graph.order == 1))
+        )
+
+    def _on(self, space: ModelSpace) -> "Design":
+        """Give this design for a part of its space, or for the whole again."""
+        other = copy.copy(self)
+        for cached in ("X", "_frame", "_reduced"):
+            vars(other).pop(cached, None)
+        other.space, other._encoding = space, replace(self._encoding, space=space)
+        if self._is_sample:
+            if self.space._kept is not None:
+                raise HeredityError("The data were streamed, so this needs ph.fit on them again.")
+            kept = (
+                np.isin(self._encoding.term_of, [-1, *space._kept])
+                if space._kept is not None
+                else slice(None)
+            )
+            other._reduction = self._reduction.restricted(kept, other._encoding.term_of)
+        else:
+            other._observe(self.y)
+        return other
 
     def _matrix(self, values: np.ndarray) -> np.ndarray:
+        if len(values) * self._encoding.n_columns > _MAX_CELLS and self._is_wide:
+            raise HeredityError("This design is too wide to build whole. ph.fit does not need to.")
         return self._encoding.columns(values, raw=not self._encoding.standardize)
 
     @cached_property
@@ -200,7 +290,12 @@ class Design:
         """The square roots of the weights, scaled to a mean weight of one."""
         if self._weights is None:
             return np.ones(len(self._values))
-        return np.sqrt(self._weights / mean_and_sd(self._weights)[0])
+        return np.sqrt(self._weights / self._mean_weight)
+
+    @property
+    def _is_sample(self) -> bool:
+        """Whether the data were streamed, and the rows here are only a sample of them."""
+        return self._reduction.n != len(self.y)
 
     @property
     def _weights(self) -> np.ndarray | None:
@@ -257,8 +352,11 @@ class Design:
         if is_constant(target):
             raise HeredityError(f"The response {name} is constant, so there is nothing to explain.")
         center, scale = mean_and_sd(target)
-        reduction = Reduction.of(self._blocks(), self._encoding.term_of)
-        self._reduction = replace(reduction, y_center=center, y_scale=scale)
+        reduction = Reduction.of(self._blocks(), self._reduced.term_of)
+        self._adopt(replace(reduction, y_center=center, y_scale=scale))
+
+    def _adopt(self, reduction: Reduction) -> None:
+        self._reduction, name = reduction, self._response.name
         if reduction.p0 >= reduction.n:
             raise HeredityError(
                 f"The base model has {reduction.p0} parameters for {reduction.n} rows. Use fewer "
@@ -281,13 +379,9 @@ class Design:
     def _blocks(self) -> Iterator[np.ndarray]:
         """Yield the weighted ``[1, X, y]``, with y standardised, some rows at a time."""
         center, scale = mean_and_sd(self._target)
-        y = (self._target - center) / scale
-        size = max(_BLOCK_CELLS // (len(self.columns) + 2), 2 * len(self.columns))
-        for start in range(0, len(y), size):
-            rows = slice(start, start + size)
-            columns = self._encoding.columns(self._values[rows])
-            block = np.column_stack([np.ones(len(columns)), columns, y[rows]])
-            yield block * self._root_weights[rows, None]
+        return weighted_blocks(
+            self._reduced, self._values, (self._target - center) / scale, self._root_weights
+        )
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +16,7 @@ from pymc_heredity.space import monomials
 from pymc_heredity.space.labels import Monomial, power_label, powers, quote
 from pymc_heredity.space.model_space import ModelSpace
 
-MAX_COLUMNS = 5000
+_BLOCK_CELLS = 1 << 17
 
 
 def read_numbers(variable: Variable, table: Table) -> np.ndarray:
@@ -59,19 +60,20 @@ class Predictor:
         name = quote(self.variable.name)
         return [name] if self.levels is None else [f"{name}[{level}]" for level in self.levels[1:]]
 
-    def read(self, table: Table) -> np.ndarray:
-        """Read values, or level numbers, from any table."""
+    def read(self, table: Table, unseen: int | None = None) -> np.ndarray:
+        """Read values, or level numbers. A new level is an error, unless given a number."""
         if self.levels is None:
             return read_numbers(self.variable, table)
         codes, found = table.factor(self.variable.columns[0])
-        if unseen := [level for level in found if level not in self.levels]:
-            first = int(np.argmax(codes == found.index(unseen[0])))
+        position = {level: i for i, level in enumerate(self.levels)}
+        if unseen is None and (new := [level for level in found if level not in position]):
+            first = int(np.argmax(codes == found.index(new[0])))
             raise HeredityError(
-                f"{self.variable.name} has the level {listing(map(repr, unseen))} (first in "
+                f"{self.variable.name} has the level {listing(map(repr, new))} (first in "
                 f"{table.row(first)}), which the fit never saw. Its levels are "
                 f"{listing(map(repr, self.levels))}."
             )
-        return recode(codes, [self.levels.index(level) for level in found])
+        return recode(codes, [position.get(level, unseen or 0) for level in found])
 
 
 def recode(codes: np.ndarray, new: list[int]) -> np.ndarray:
@@ -100,35 +102,48 @@ class Encoding:
     predictors: tuple[Predictor, ...]
     standardize: bool
 
-    def __post_init__(self) -> None:
-        widths = np.array([*(len(predictor.mean) for predictor in self.predictors), 1], float)
-        n_columns = sum(
-            widths[r].prod(axis=1).sum() for r in (self.space._base_rows, self.space._rows)
-        )
-        if n_columns > MAX_COLUMNS:
-            raise HeredityError(
-                f"The full model has {n_columns:,.0f} columns, and the limit is {MAX_COLUMNS:,}. "
-                "Lower the degree, or use fewer predictors or levels."
-            )
+    @cached_property
+    def _terms(self) -> np.ndarray:
+        return np.vstack([self.space._base_rows, self.space._rows])
 
     @cached_property
-    def _by_term(self) -> list[list[Monomial]]:
-        ends = np.cumsum([0, *(len(predictor.mean) for predictor in self.predictors)]).tolist()
-        terms = [
-            t for r in (self.space._base_rows, self.space._rows) for t in monomials.as_monomials(r)
-        ]
-        return [list(itertools.product(*(range(ends[i], ends[i + 1]) for i in t))) for t in terms]
+    def _basis_widths(self) -> np.ndarray:
+        """Each predictor's number of basis columns, and then 1 for the padding."""
+        return np.array([*(len(predictor.mean) for predictor in self.predictors), 1])
+
+    @cached_property
+    def n_columns(self) -> int:
+        """The number of columns, found without listing them."""
+        return int(self._basis_widths.astype(float)[self._terms].prod(axis=1).sum())
+
+    @cached_property
+    def _layout(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's term, counting the base's, and its basis columns."""
+        widths = self._basis_widths
+        starts = np.append(np.cumsum(widths[:-1]) - widths[:-1], monomials.PAD)
+        term, rows = np.arange(len(self._terms)), self._terms[:, :0]
+        for predictor in self._terms.T:
+            counts = widths[predictor[term]]
+            source = np.repeat(np.arange(len(term)), counts)
+            within = np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
+            term = term[source]
+            rows = np.column_stack([rows[source], starts[predictor[term]] + within])
+        return term, rows.astype(np.int32)
+
+    @property
+    def factors(self) -> np.ndarray:
+        """Each column's basis columns, as a padded row."""
+        return self._layout[1]
 
     @cached_property
     def monomials(self) -> list[Monomial]:
         """Each column as a monomial in the basis columns."""
-        return [column for term in self._by_term for column in term]
+        return monomials.as_monomials(self.factors)
 
     @cached_property
     def term_of(self) -> np.ndarray:
         """Each column's selectable term, or -1 in the base."""
-        terms = np.maximum(np.arange(len(self._by_term)) - len(self.space._base_rows), -1)
-        return np.repeat(terms, [len(term) for term in self._by_term])
+        return np.maximum(self._layout[0] - len(self.space._base_rows), -1)
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
@@ -192,15 +207,31 @@ class Encoding:
             values[:, j] = predictor.read(table)
         return values
 
+    def basis(self, values: np.ndarray, *, raw: bool = False) -> np.ndarray:
+        """Give the basis columns as rows, then a row of ones for a monomial's padding to pick."""
+        parts = [_basis(v, p.levels).T for v, p in zip(values.T, self.predictors, strict=True)]
+        basis = np.vstack([*parts, np.ones(len(values))])
+        if not raw:
+            basis[:-1] -= self.center[:, None]
+            basis[:-1] /= self.scale[:, None]
+        return basis
+
     def columns(self, values: np.ndarray, *, raw: bool = False) -> np.ndarray:
         """Form the columns from the output of `read`: as computed with, or in the data's units."""
-        parts = [_basis(v, p.levels) for v, p in zip(values.T, self.predictors, strict=True)]
-        basis = np.hstack([np.empty((len(values), 0)), *parts])
-        if not raw:
-            basis = (basis - self.center) / self.scale
-        # The padding of a monomial, -1, picks the row of ones.
-        basis = np.vstack([basis.T, np.ones(len(values))])
-        columns = np.ones((len(self.monomials), len(values)))
-        for factor in monomials.as_rows(self.monomials).T:
+        basis = self.basis(values, raw=raw)
+        columns = basis[self.factors[:, 0]]
+        for factor in self.factors.T[1:]:
             columns *= basis[factor]
         return columns.T
+
+
+def weighted_blocks(
+    encoding: Encoding, values: np.ndarray, y: np.ndarray, root_weights: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Yield the weighted ``[1, X, y]`` in blocks of rows that fit a processor's cache."""
+    size = max(_BLOCK_CELLS // (encoding.n_columns + 2), 2 * encoding.n_columns)
+    for start in range(0, len(y), size):
+        rows = slice(start, start + size)
+        block = np.vstack([np.ones(len(y[rows])), encoding.columns(values[rows]).T, y[rows]])
+        block *= root_weights[rows]
+        yield block.T

@@ -3,10 +3,10 @@
 import numpy as np
 
 from pymc_heredity.design.selection import Selection, Values
-from pymc_heredity.errors import HeredityError, listing
+from pymc_heredity.errors import HeredityError, check_choice, listing
 from pymc_heredity.space import monomials
 from pymc_heredity.space.labels import MAX_ORDER, Monomial, Vocabulary, powers
-from pymc_heredity.space.model_space import ModelSpace, SpaceSpec, check_degree
+from pymc_heredity.space.model_space import ModelSpace, SpaceSpec, check_degree, space_of
 
 
 def build_space(used: Selection, degree: int | None, heredity: str) -> tuple[ModelSpace, list[str]]:
@@ -51,14 +51,14 @@ def build_space(used: Selection, degree: int | None, heredity: str) -> tuple[Mod
         excluded += [term for term in removed if supported(term) and len(term) <= degree]
     spec = SpaceSpec(
         names=names,
-        heredity=heredity,
+        heredity=check_choice("heredity", heredity, ("strong", "weak")),
         caps=caps,
         degree=degree,
         terms=tuple(kept) if degree is None else (),
         base=tuple(renumber(used.base)),
         exclude=tuple(excluded),
     )
-    return ModelSpace(spec), notices
+    return space_of(spec), notices
 
 
 def _highest_power(read: Values) -> int:

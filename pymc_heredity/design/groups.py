@@ -109,7 +109,13 @@ class Grouping:
         moments = [mean_and_sd(column) for column in slopes.T]
         if any(sd == 0 for _, sd in moments):
             raise HeredityError(f"A slope that varies over {term.name} has a constant predictor.")
-        return cls(term, levels, tuple(m for m, _ in moments), tuple(sd for _, sd in moments))
+        # Without a correlated intercept to absorb it, centring would move where the lines cross.
+        return cls(
+            term,
+            levels,
+            tuple(m * term.intercept for m, _ in moments),
+            tuple(sd for _, sd in moments),
+        )
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Grouping":
@@ -120,7 +126,7 @@ class Grouping:
 
     def read(self, table: Table) -> np.ndarray:
         """Read each row's level number, then its slopes' predictors. A new level is -1."""
-        if any(name in table.names for name in self.term.factors):
+        if all(name in table.names for name in self.term.factors):
             codes, found = read_levels(self.term, table)
             position = {level: i for i, level in enumerate(self.levels)}
             codes = recode(codes, [position.get(level, -1) for level in found])

@@ -1,7 +1,7 @@
 """The sufficient statistics of a Gaussian regression, in a form that keeps their precision."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,15 @@ from pymc_heredity.errors import listing
 
 ALIASED = 1e-7
 """A column is dependent when others explain all but this fraction of its length, as in R."""
+
+CONSTANT = 1e-9
+"""Columns are products of variables of unit scale, so one that varies less than this is rounding
+alone, as is a:b:c in a Box-Behnken design."""
+
+
+def first_columns(term_of: np.ndarray) -> np.ndarray:
+    """Give where each term's columns start among the selectable ones, and where the last ends."""
+    return np.append(0, np.cumsum(np.bincount(term_of[term_of >= 0])))
 
 
 def span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -62,6 +71,12 @@ class Reduction:
             n += len(block)
         return cls(triangle, n, term_of)
 
+    def restricted(self, columns: np.ndarray | slice, term_of: np.ndarray) -> "Reduction":
+        """Keep some columns of X."""
+        triangle = self.triangle
+        kept = np.column_stack([triangle[:, 0], triangle[:, 1:-1][:, columns], triangle[:, -1]])
+        return replace(self, triangle=np.asarray(np.linalg.qr(kept, mode="r")), term_of=term_of)
+
     @cached_property
     def n_base(self) -> int:
         """The number of base columns, without the intercept."""
@@ -69,18 +84,17 @@ class Reduction:
 
     @cached_property
     def first_column(self) -> np.ndarray:
-        """Where each term's columns start among the selectable ones, and where the last ends."""
-        term_of = self.term_of[self.n_base :]
-        return np.searchsorted(term_of, np.arange(term_of.max(initial=-1) + 2))
+        """See `first_columns`."""
+        return first_columns(self.term_of)
 
     @cached_property
     def lengths(self) -> np.ndarray:
         """The length of each column of X once centred; infinite for a constant one."""
         centred = np.linalg.norm(self.triangle[1:, 1:-1], axis=0)
         whole = np.linalg.norm(self.triangle[:, 1:-1], axis=0)
-        # Columns are products of variables of unit scale, so one this short is rounding alone,
-        # as is a:b:c in a Box-Behnken design.
-        return np.where(centred > np.maximum(1e-13 * whole, 1e-9 * self.n**0.5), centred, np.inf)
+        return np.where(
+            centred > np.maximum(1e-13 * whole, CONSTANT * self.n**0.5), centred, np.inf
+        )
 
     @cached_property
     def unit(self) -> np.ndarray:

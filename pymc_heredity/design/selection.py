@@ -75,6 +75,7 @@ class Selection:
         exclude: Iterable[str],
     ) -> None:
         self.notices: list[str] = []
+        self.dropped: list[str] = []
         self._table = table
         self._read: dict[Variable, Values] = {}
         if len(table) == 0:
@@ -191,25 +192,30 @@ class Selection:
             self._leave_out(flat[0].name, "it is constant in the rows that can be used")
             del self._read[flat[0]]
 
-        dropped = []
-        if not complete.all():
-            counts = listing(
-                (f"{name}: {absent.sum():,}" for name, absent in missing.items() if absent.any()),
-                20,
-            )
-            dropped.append(
-                f"Dropped {(~complete).sum():,} of {len(complete):,} rows for missing values "
-                f"({counts})."
-            )
-        if not weighted[complete].all():
-            what = "trials" if "trials" in extras else "weight"
-            dropped.append(f"Dropped {(~weighted[complete]).sum():,} rows of zero {what}.")
+        counts = {name: int(absent.sum()) for name, absent in missing.items()}
+        lost = int((~complete).sum()), int((~weighted[complete]).sum())
+        self.dropped = dropped_notices(
+            len(complete), *lost, counts, "trials" if "trials" in extras else "weight"
+        )
         if len(rows) < 3:
             raise HeredityError(
-                " ".join([*dropped, f"{len(rows)} rows are left, and at least 3 are needed."])
+                " ".join([*self.dropped, f"{len(rows)} rows are left, and at least 3 are needed."])
             )
-        self.notices += dropped
         return rows
+
+
+def dropped_notices(
+    n_rows: int,
+    n_incomplete: int,
+    n_weightless: int,
+    missing: dict[str, int],
+    weight: str = "weight",
+) -> list[str]:
+    """Count the rows that were dropped, and the `missing` values by column."""
+    counts = listing((f"{name}: {count:,}" for name, count in missing.items() if count), 20)
+    incomplete = f"Dropped {n_incomplete:,} of {n_rows:,} rows for missing values ({counts})."
+    weightless = f"Dropped {n_weightless:,} rows of zero {weight}."
+    return [incomplete] * bool(n_incomplete) + [weightless] * bool(n_weightless)
 
 
 def _is_identifier(name: str, present: np.ndarray, levels: tuple[str, ...] | None) -> bool:

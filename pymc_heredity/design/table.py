@@ -51,7 +51,10 @@ class Table:
         if name in self._repeated:
             raise HeredityError(f"The data have several columns named {name!r}. Rename them.")
         column = self._frame.iloc[:, self._position[name]]
-        if column.dtype == object or isinstance(column.dtype, pd.StringDtype):
+        if isinstance(column.dtype, pd.StringDtype):
+            stripped = column.str.strip()
+            return stripped.mask(stripped == "")
+        if column.dtype == object:
             cells = [_tidy(cell, name) for cell in column.tolist()]
             return pd.Series(cells, index=column.index, dtype=object)
         return column
@@ -194,6 +197,8 @@ def _tidy(cell: Any, name: str) -> Any:
 def _to_numbers(column: pd.Series) -> np.ndarray:
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+        return column.to_numpy(dtype=float)
     inferred = pd.api.types.infer_dtype(column)
     if inferred == "period":
         column, inferred = column.dt.to_timestamp(), "date"
@@ -201,7 +206,7 @@ def _to_numbers(column: pd.Series) -> np.ndarray:
         column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
     if inferred.startswith(("date", "timedelta")):
         column = pd.to_timedelta(column) / pd.Timedelta(days=1)
-    if column.dtype == object or inferred == "complex":
+    if column.dtype == object or inferred in ("complex", "string"):
         return np.array([_number(cell) for cell in column.tolist()], dtype=float)
     return pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
 

@@ -1,6 +1,5 @@
 """Logistic, Poisson and negative binomial regression, by Laplace's approximation."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,11 +13,12 @@ from pymc_heredity.priors.cells import Cells
 from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.search import glm, laplace
 from pymc_heredity.search.bayes_factors import new_bayes_factors
-from pymc_heredity.search.chain import Chain, Settings
-from pymc_heredity.search.cursor import log_priors
-from pymc_heredity.search.enumeration import Block
+from pymc_heredity.search.chain import Chain
+from pymc_heredity.search.enumeration import Tally
+from pymc_heredity.search.log_priors import log_priors
 from pymc_heredity.search.memo import term_keys
 from pymc_heredity.search.scored import MAX_MODELS
+from pymc_heredity.search.settings import Settings
 from pymc_heredity.search.thinning import Budget
 
 # With this many degrees of freedom a Gaussian model's variance is as good as known.
@@ -30,6 +30,7 @@ _NOTABLE = 0.01
 # A posterior standard deviation of the linear predictor, in some row.
 _WIDE = 1.0
 _CORRECTIONS = 10
+_ABSURD = 5.0
 
 
 class _Fit(NamedTuple):
@@ -38,6 +39,7 @@ class _Fit(NamedTuple):
     log_alpha: float
     log_alpha_variance: float
     separated: bool
+    y: np.ndarray
 
 
 class LaplaceRegression(Regression):
@@ -60,21 +62,23 @@ class LaplaceRegression(Regression):
         self, cells: Cells, settings: Settings, rng: np.random.Generator, **options: Any
     ) -> Chain:
         """Make a chain with a scorer of its own."""
-        return Chain(cells, self._scorer(), settings, rng, thrifty=True, **options)
+        return Chain(
+            cells, self._scorer(), settings, rng, guides=self.guides, thrifty=True, **options
+        )
 
     def is_cheap_to_enumerate(self, n_models: int) -> bool:
         """Tell whether enumeration takes a second or two at most."""
         return n_models * (len(self.design.y) + 200) <= _CHEAP_ROWS
 
-    def every_model(self, cells: Cells, n_models: int | None) -> Iterator[Block]:
+    def enumerate(self, cells: Cells, n_models: int | None, tally: Tally, cores: int) -> None:
         """Fit every model."""
         if n_models is None or n_models > MAX_MODELS:
             raise too_large(f"{MAX_MODELS:,} models for this family")
-        scorer = self._scorer()
+        scorer, done = self._scorer(), 0
         for gamma in np.array_split(cells.graph.all_models(), n_models // 64 + 1):
             score = np.array([laplace.fit_model(scorer, _members(model)) for model in gamma])
-            log_prior = log_priors(cells, sparse.csr_array(gamma))
-            yield Block(np.packbits(gamma, axis=1), score, score + log_prior)
+            tally.add_all(gamma, score, score + log_priors(cells, sparse.csr_array(gamma)))
+            tally.report(done := done + len(gamma))
 
     def draw(self, gamma: np.ndarray, state: np.ndarray, rng: np.random.Generator) -> Drawn:
         """Draw from the normal approximation that gives the marginal likelihood."""
@@ -96,7 +100,7 @@ class LaplaceRegression(Regression):
             {"alpha": alpha, "g": g} if self._response.kind == glm.NEGATIVE_BINOMIAL else {"g": g}
         )
         separated = sum(len(rows) for fit, rows in fitted if fit.separated) / len(gamma)
-        remedy = "They were fitted with one pseudo-observation added"
+        remedy = "They were fitted with half a pseudo-observation added"
         return Drawn(coefficients, others, separation_notices(self.design, separated, remedy))
 
     def separated_share(self, gamma: np.ndarray) -> float:
@@ -114,10 +118,10 @@ class LaplaceRegression(Regression):
         """
         (upper, projected), x = fit.triangle, np.ascontiguousarray(self._columns[:, fit.columns])
         rows = glm.Rows(*np.empty((3, len(x))))
-        y = self._response.softened if fit.separated else self._response.y
+        y, p0 = fit.y, self.design._reduction.p0
 
         def propose() -> np.ndarray:
-            return fit.triangle.draw(self.design._reduction.p0, g, np.ones(len(g)), rng)
+            return fit.triangle.draw(p0, g, np.ones(len(g)), rng)
 
         def log_weight(drawn: np.ndarray) -> np.ndarray:
             exact = np.empty(len(drawn))
@@ -134,7 +138,10 @@ class LaplaceRegression(Regression):
             proposed = log_weight(proposal := propose())
             accepted = proposed + rng.standard_exponential(len(g)) > current
             drawn[accepted], current[accepted] = proposal[accepted], proposed[accepted]
-        return drawn
+        # If every proposal was absurd, the approximation's mean is better than any of them.
+        mean = fit.triangle.draw(p0, g, np.zeros(len(g)), rng)
+        absurd = current < log_weight(mean) - _ABSURD - len(projected)
+        return np.where(absurd[:, None], mean, drawn)
 
     def _fit(self, scorer: laplace.Laplace, gamma: np.ndarray) -> _Fit:
         laplace.fit_model(scorer, _members(gamma))
@@ -143,9 +150,9 @@ class LaplaceRegression(Regression):
         weighted = np.sqrt(scorer.rows.weight)[:, None] * matrix
         upper = np.asarray(np.linalg.qr(weighted, mode="r"))[: len(columns)]
         dispersion = float(fit["log_alpha"]), float(fit["log_alpha_variance"])
-        return _Fit(
-            columns, Triangle(upper[:, :-1], upper[:, -1]), *dispersion, bool(fit["separated"])
-        )
+        separated, triangle = bool(fit["separated"]), Triangle(upper[:, :-1], upper[:, -1])
+        y = scorer.softened.copy() if separated else self._response.y
+        return _Fit(columns, triangle, *dispersion, separated, y)
 
     @cached_property
     def _columns(self) -> np.ndarray:
@@ -155,18 +162,11 @@ class LaplaceRegression(Regression):
     def _response(self) -> glm.Response:
         design, y = self.design, np.array(self.design.y)
         offset = np.zeros(len(y)) if design._offset is None else design._offset
-        if design._family.is_proportion:
-            kind, softened = (
-                glm.LOGISTIC,
-                (y * self._n_for_g + self._trials / 2) / (self._n_for_g + 1),
-            )
-        else:
-            kind = glm.POISSON if design._family.name == "poisson" else glm.NEGATIVE_BINOMIAL
-            softened = y + 1 / len(y)
-        levels, repeats = np.unique(y, return_counts=True)
-        return glm.Response(
-            kind, y, softened, np.array(self._trials), np.array(offset), levels, repeats
+        kind = {"poisson": glm.POISSON, "negativebinomial": glm.NEGATIVE_BINOMIAL}.get(
+            design._family.name, glm.LOGISTIC
         )
+        levels, repeats = np.unique(y, return_counts=True)
+        return glm.Response(kind, y, np.array(self._trials), np.array(offset), levels, repeats)
 
     @cached_property
     def _directions(self) -> tuple[np.ndarray, np.ndarray]:
@@ -189,6 +189,7 @@ class LaplaceRegression(Regression):
             basis,
             start=np.full(n, self._level),
             base_fit=np.full(n, self._level),
+            softened=np.empty(n),
             change=np.empty(n),
             cholesky=np.empty((most, most)),
             step=np.empty(most),
@@ -210,8 +211,8 @@ class LaplaceRegression(Regression):
         """A first guess at the intercept."""
         response = self._response
         if response.kind == glm.LOGISTIC:
-            return special.logit(response.softened.sum() / self._n_for_g) - response.offset.mean()
-        return np.log(response.softened.sum()) - special.logsumexp(response.offset)
+            return special.logit(response.y.sum() / self._n_for_g) - response.offset.mean()
+        return np.log(response.y.sum()) - special.logsumexp(response.offset)
 
 
 def _members(gamma: np.ndarray) -> np.ndarray:

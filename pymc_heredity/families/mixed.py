@@ -19,8 +19,11 @@ from pymc_heredity.families.least_squares import perfect_fit_notices
 from pymc_heredity.families.regression import Drawn, Regression, by_model
 from pymc_heredity.priors.cells import Cells
 from pymc_heredity.search.bayes_factors import look_up
-from pymc_heredity.search.chain import Chain, Draws, Settings
-from pymc_heredity.search.gaussian import columns_of, new_gaussian
+from pymc_heredity.search.chain import Chain
+from pymc_heredity.search.columns import columns_of
+from pymc_heredity.search.draws import Draws
+from pymc_heredity.search.gaussian import new_gaussian
+from pymc_heredity.search.settings import Settings
 from pymc_heredity.search.thinning import Budget
 
 _JUMPS_PER_SWEEP = 32
@@ -75,7 +78,13 @@ class MixedRegression(Regression):
             roots = sigma[:, None, None] * np.array([roots[k] for roots in covariances])
             values = reduction.y_scale * np.array([terms[k] for terms in drawn])
             others |= _named(grouping.term.effects, values, roots @ roots.mT)
-        return Drawn(coefficients, others, perfect_fit_notices(ratio.min()))
+        notices = perfect_fit_notices(ratio.min())
+        if np.median(state.max(axis=1)) > _LARGEST - 1:
+            notices += (
+                "The groups differ over 100,000 times more than the rows within them, which is "
+                "the limit, so the findings may be wrong. Use the grouping as a base factor.",
+            )
+        return Drawn(coefficients, others, notices)
 
 
 def _named(names: list[str], values: np.ndarray, covariance: np.ndarray) -> dict[str, np.ndarray]:
@@ -106,7 +115,12 @@ class _MixedChain(Chain):
         self._theta = rng.normal(0, 0.5, self._effects.n_parameters)
         whitened = self._whitened()
         self._gaussian = new_gaussian(whitened, columns_of(whitened), regression.coef_prior)
-        super().__init__(cells, self._gaussian, settings, rng, thrifty=True, memo_edges=1 << 14)
+        options: dict[str, Any] = {
+            "guides": regression.guides,
+            "thrifty": True,
+            "memo_edges": 1 << 14,
+        }
+        super().__init__(cells, self._gaussian, settings, rng, **options)
         self._log_step, self._n_adapted, self._n_drawn = np.zeros(len(self._theta)), 0, 0
 
     @property
@@ -164,6 +178,6 @@ class _MixedChain(Chain):
 
     def _rescore(self) -> None:
         whitened = columns_of(self._whitened())
-        for old, new in zip(self._gaussian.columns, whitened, strict=True):
-            old[...] = new
+        for name in ("vectors", "y", "gram", "xy", "square"):
+            getattr(self._gaussian.columns, name)[...] = getattr(whitened, name)
         self.forget()

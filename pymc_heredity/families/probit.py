@@ -19,8 +19,10 @@ from pymc_heredity.priors.cells import Cells
 from pymc_heredity.priors.coefficient import CoefficientPrior, GPrior, Intrinsic
 from pymc_heredity.search import probit
 from pymc_heredity.search.bayes_factors import latent_bayes_factors
-from pymc_heredity.search.chain import Chain, Settings
-from pymc_heredity.search.gaussian import columns_of, new_gaussian
+from pymc_heredity.search.chain import Chain
+from pymc_heredity.search.columns import columns_of
+from pymc_heredity.search.gaussian import new_gaussian
+from pymc_heredity.search.settings import Settings
 from pymc_heredity.search.thinning import Budget
 
 _JUMPS_PER_SWEEP = 4
@@ -94,7 +96,9 @@ class ProbitRegression(Regression):
             "n_state": len(scorer.frame),
             "memo_edges": 0,
         }
-        return Chain(cells, scorer, settings, rng, thrifty=True, **shape | options)
+        return Chain(
+            cells, scorer, settings, rng, guides=self.guides, thrifty=True, **shape | options
+        )
 
     def new_scorer(self, rng: np.random.Generator) -> probit.Probit:
         """Make a scorer, with latent variables drawn under the intercept alone."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -11,12 +12,16 @@ from pymc_heredity.errors import HeredityError
 from pymc_heredity.priors.cells import Cells
 from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.priors.model import HOP, ModelPrior, cells_of
-from pymc_heredity.search.chain import Chain, Draws, Settings
-from pymc_heredity.search.enumeration import Block
+from pymc_heredity.search.chain import Chain
+from pymc_heredity.search.draws import Draws
+from pymc_heredity.search.enumeration import Tally
+from pymc_heredity.search.guides import Guides, new_guides, screen
 from pymc_heredity.search.scored import as_rows, first_equal, keys_of
+from pymc_heredity.search.settings import Settings
 from pymc_heredity.search.thinning import Budget
 
 _BURN_IN = 20
+_ROWS_FOR_LIKENESS = 2000
 
 
 class Drawn(NamedTuple):
@@ -64,6 +69,31 @@ class Regression(ABC):
     def draw(self, gamma: np.ndarray, state: np.ndarray, rng: np.random.Generator) -> Drawn:
         """Draw the parameters for each model, given the chain's state there if it has one."""
 
+    @cached_property
+    def guides(self) -> Guides:
+        """What least squares suggests to the jumps. That is valid for any family."""
+        design = self.design
+        basis = design._encoding.basis(
+            design._values[:: 1 + len(design._values) // _ROWS_FOR_LIKENESS]
+        )[:-1]
+        basis = basis - basis.mean(axis=1, keepdims=True)
+        basis /= np.maximum(np.linalg.norm(basis, axis=1, keepdims=True), 1e-300)
+        starts = np.cumsum(
+            [0, *(len(predictor.mean) for predictor in design._encoding.predictors)]
+        )[:-1]
+        likeness = np.maximum.reduceat(
+            np.maximum.reduceat(abs(basis @ basis.T), starts), starts, axis=1
+        )
+        return new_guides(design.space, self._screen(), likeness)
+
+    def _screen(self) -> np.ndarray:
+        reduction = self.design._reduction
+        x, arguments = (
+            reduction.selectable,
+            (reduction.first_column, reduction.residual, reduction.n),
+        )
+        return screen(self.design.space._graph, *arguments, lambda r: r @ x, lambda at: x[:, at])
+
     def settle(self, gamma: np.ndarray, prior: ModelPrior, rng: np.random.Generator) -> Draws:
         """Draw the other unknowns for each row of `gamma`, by a chain that is held at its model."""
         cells = cells_of(prior, self.design.space)
@@ -88,8 +118,8 @@ class Regression(ABC):
         """Tell whether enumeration takes a second or two at most."""
         return False
 
-    def every_model(self, cells: Cells, n_models: int | None) -> Iterator[Block]:
-        """Score every model, or say why not."""
+    def enumerate(self, cells: Cells, n_models: int | None, tally: Tally, cores: int) -> None:
+        """Score every model into `tally`, or say why not."""
         raise HeredityError(
             f'method="exact" needs each model\'s marginal likelihood, but here a score depends on '
             f'{self.unknowns}. Use method="mcmc".'

@@ -11,8 +11,9 @@ from pymc_heredity.results.build import add_run
 from pymc_heredity.results.container import get_group
 from pymc_heredity.results.diagnostics import warn_if_untrusted
 from pymc_heredity.results.run import Run, parts_of, pool_tables
-from pymc_heredity.search.chain import Draws, Settings
+from pymc_heredity.search.draws import Draws
 from pymc_heredity.search.scored import as_rows, keys_of
+from pymc_heredity.search.settings import Settings
 
 _SETTINGS = Settings.checked(None, 0.5, 1)
 # The workers' tables are out of reach, so a short walk from each draw makes new ones.
@@ -124,7 +125,7 @@ def _score_again(target: Target, gamma: np.ndarray, rng: np.random.Generator) ->
     base_score = chain.run_from_each(np.zeros_like(gamma[0, :1]), thin=0).score[0]
     # If the model rules the base out, Bayes factors are against the best draw instead.
     base_score = base_score if np.isfinite(base_score) else scores.max()
-    table = pool_tables(gamma, tables, target.space._count_if_known, base_score)
+    table = pool_tables(target.space, gamma, tables, base_score)
     return conditional, scores - base_score, table
 
 

@@ -9,8 +9,10 @@ from pymc_heredity.errors import HeredityError
 from pymc_heredity.model.compat import ChainHook, pm, quiet_constant_indicators
 from pymc_heredity.model.heredity import HeredityRV
 from pymc_heredity.model.target import Target, indicators
-from pymc_heredity.search.chain import Chain, Draws, Settings
+from pymc_heredity.search.chain import Chain
+from pymc_heredity.search.draws import Draws
 from pymc_heredity.search.jit import announcing_compilation
+from pymc_heredity.search.settings import Settings
 from pymc_heredity.search.thinning import Thinning
 
 _compound = pm.step_methods.compound
@@ -103,7 +105,7 @@ def _variables(given: Any, model: Any) -> list[Any]:
 
 
 class HeredityMetropolis(_Step):
-    """A mixture of local, intermediate and global jumps: the default step for `Heredity`.
+    """A mixture of all the kinds of jump: the default step for `Heredity`.
 
     If the indicator reaches nothing but one collapsed likelihood, the compiled core scores models.
     In any other model they are scored through the model's own logp.
@@ -116,7 +118,8 @@ class HeredityMetropolis(_Step):
     vars : variable or list, optional
         By default every `Heredity` variable of the model.
     jumps : mapping, optional
-        The frequency of each kind of jump; by default
+        The frequency of each kind of jump. By default local 0.45, intermediate 0.3, global 0.05,
+        ancestry 0.15 and swap 0.05; the paper's mixture is
         ``{"local": 0.5, "intermediate": 0.4, "global": 0.1}``.
     posterior_weight : float
         How far local and intermediate proposals follow the posterior (1) and not chance (0).

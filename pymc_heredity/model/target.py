@@ -15,7 +15,9 @@ from pymc_heredity.model.heredity import HeredityRV
 from pymc_heredity.priors.model import cells_of
 from pymc_heredity.search import thinning
 from pymc_heredity.search.callback import Callback, CallbackChain
-from pymc_heredity.search.chain import Chain, Settings
+from pymc_heredity.search.chain import Chain
+from pymc_heredity.search.guides import new_guides
+from pymc_heredity.search.settings import Settings
 
 
 def indicators(model: Any) -> list[Any]:
@@ -97,8 +99,9 @@ class Target:
         cells = cells_of(self.prior, self.space)
         if self.is_compiled and (regression := self.regression()):
             return regression.new_chain(cells, settings, rng, **options)
+        guides = regression.guides if (regression := self.regression()) else new_guides(self.space)
         callback = Callback(lambda gamma: self._logp(gamma, *self._values), len(cells.graph))
-        return CallbackChain(cells, callback, settings, rng, **options)
+        return CallbackChain(cells, callback, settings, rng, guides=guides, **options)
 
     def condition(self, chain: Chain, point: dict[str, Any]) -> None:
         """Fix the other unknowns at `point`, which outdates all that the chain has scored."""

@@ -37,6 +37,8 @@ def plot_residuals(idata: Any, *, using: Using = "average", ax: Axes | None = No
     design, notes = average.design, []
     context, family = Context.of(design), design._family
     fitted = at_values(average, design._values, None, context)[:, 0]
+    if design._is_sample:
+        notes.append(f"A sample of the {design._reduction.n:,} rows, with their extremes.")
     if design._groupings:
         notes.append("Fitted values include the group effects.")
     if design._offset is not None:

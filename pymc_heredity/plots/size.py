@@ -12,12 +12,11 @@ from pymc_heredity.plots import canvas
 from pymc_heredity.priors.model import ModelPrior, cells_of
 from pymc_heredity.results import store
 from pymc_heredity.results.diagnostics import reweighted
-from pymc_heredity.results.prior_inclusion import draw_prior
-from pymc_heredity.search.cursor import log_priors
+from pymc_heredity.results.prior_inclusion import simulate_prior
+from pymc_heredity.search.log_priors import log_priors
 from pymc_heredity.space.model_space import ModelSpace
 
 _MAX_ENUMERATED = 50_000
-_SIMULATED_CELLS = 5_000_000
 _TAIL = 0.005
 
 
@@ -44,11 +43,11 @@ def plot_size(idata: Any, *, prior: ModelPrior | None = None, ax: Axes | None = 
     if not space.terms:
         return canvas.nothing_to_show(ax, canvas.NO_TERMS)
     mass = models.probability / models.probability.sum()
-    after = np.bincount(np.diff(models.gamma.indptr), mass, len(space.terms) + 1)
-    before, notes = _prior_sizes(posterior.prior, space)
+    after = np.bincount(np.diff(models.gamma.indptr), mass, len(space._whole._graph) + 1)
+    before, notes = _prior_sizes(posterior.prior, space._whole)
     laws = [after] if before is None else [after, before]
     last = max(int(np.searchsorted(np.cumsum(law), 1 - _TAIL)) for law in laws)
-    sizes = np.arange(min(max(last + 1, 10), len(space.terms)) + 1)
+    sizes = np.arange(min(max(last + 1, 10), len(after) - 1) + 1)
     if len(sizes) < len(after):
         notes.append(f"Sizes above {sizes[-1]:,} have a probability under {_TAIL:g} together.")
 
@@ -68,15 +67,14 @@ def plot_size(idata: Any, *, prior: ModelPrior | None = None, ax: Axes | None = 
 
 def _prior_sizes(prior: ModelPrior, space: ModelSpace) -> tuple[np.ndarray | None, list[str]]:
     """Give the prior probability of each size, if it can be had, and what to say about it."""
-    count, n_terms = space._count_if_known, len(space.terms)
+    count, n_terms = space._count_if_known, len(space._graph)
     if count is not None and count <= _MAX_ENUMERATED:
         models = sparse.csr_array(space._graph.all_models())
         mass = np.exp(log_priors(cells_of(prior, space), models))
         return np.bincount(np.diff(models.indptr), mass, n_terms + 1), []
-    size = int(np.clip(_SIMULATED_CELLS // n_terms, 200, 20_000))
     try:
-        gamma = draw_prior(prior, space, np.random.default_rng(0), size)
+        sizes = np.diff(simulate_prior(prior, space).indptr)
     except HeredityError:
         return None, [f"The prior {prior} is not shown: this space is too large to draw from it."]
-    note = f"The prior is estimated from {size:,} draws."
-    return np.bincount(gamma.sum(axis=1), minlength=n_terms + 1) / size, [note]
+    note = f"The prior is estimated from {len(sizes):,} draws."
+    return np.bincount(sizes, minlength=n_terms + 1) / len(sizes), [note]

@@ -69,7 +69,7 @@ class ModelPrior(ABC):
         return False
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=12)
 def cells_of(prior: ModelPrior, space: ModelSpace) -> Cells:
     """Lay a prior over a space."""
     return prior._cells(space)

@@ -60,7 +60,7 @@ def _arguments(run: Run) -> dict[str, Any]:
     """Give defaults too, so that the call does not depend on a later version's."""
     design, coef_prior, space = run.collapsed().design, run.collapsed().coef_prior, run.space
     arguments = {
-        "degree": space._spec.degree,
+        "degree": space._whole._spec.degree,
         "heredity": space.heredity,
         "base": list(space.base),
         "exclude": list(design._excluded),

@@ -9,11 +9,13 @@ from scipy import sparse
 from scipy.special import logit, logsumexp, softmax
 
 from pymc_heredity.errors import HeredityError, check_choice
+from pymc_heredity.priors.cells import Cells
 from pymc_heredity.priors.model import ModelPrior, cells_of, check_model_prior
 from pymc_heredity.results.monte_carlo import mixing
 from pymc_heredity.results.run import ModelTable, Run
-from pymc_heredity.search.cursor import log_priors
-from pymc_heredity.search.scored import as_rows, first_equal, keys_of, ragged_rows
+from pymc_heredity.search.log_priors import log_priors
+from pymc_heredity.search.scored import as_rows, first_equal, keys_of
+from pymc_heredity.space.graph import ragged_rows
 
 FROM_DRAWS = ("frequency", "rao_blackwell")
 ESTIMATORS = ("renormalized", *FROM_DRAWS, "combined")
@@ -61,7 +63,7 @@ class Posterior:
         self.run = run
         self.prior = run.prior if prior is None else check_model_prior(prior)
         self.is_reweighted = self.prior != run.prior
-        self._cells = cells_of(self.prior, run.space)
+        self._cells = cells_of(self.prior, run.space._whole)
         self._n_draws = run.gamma.shape[0] * run.gamma.shape[1]
         self._inclusion: dict[str, Inclusion] = {}
 
@@ -91,13 +93,20 @@ class Posterior:
     def models(self, estimator: str = "auto") -> Models:
         """Estimate the models' probabilities."""
         name = self.resolve(estimator)
+        if name in FROM_DRAWS:
+            return (
+                self._models_by_visits() if name == "frequency" else self._models_by_conditionals()
+            )
+        models = self._renormalized
+        if self.run.space._kept is not None:
+            # A model with a term that was never drawn has no label here, and little probability.
+            whole = np.diff(models.gamma.indptr) == np.diff(self._table.models.indptr)
+            models = models._replace(probability=models.probability * whole)
         if name == "renormalized":
-            return self._renormalized
-        if name == "combined":
-            # Scores rank models exactly, where visits to each may be few. Only the total is off.
-            seen = max(1 - self.missing_mass, 1 / self._n_draws)
-            return self._renormalized._replace(probability=self._renormalized.probability * seen)
-        return self._models_by_visits() if name == "frequency" else self._models_by_conditionals()
+            return models
+        # Scores rank models exactly, where visits to each may be few. Only the total is off.
+        seen = max(1 - self.missing_mass, 1 / self._n_draws)
+        return models._replace(probability=models.probability * seen)
 
     @property
     def distribution(self) -> Models:
@@ -165,8 +174,11 @@ class Posterior:
         return self._log_prior_ratio(self._rows)
 
     def _log_prior_ratio(self, models: sparse.csr_array) -> np.ndarray:
-        own = cells_of(self.run.prior, self.run.space)
-        return log_priors(self._cells, models) - log_priors(own, models)
+        own = cells_of(self.run.prior, self.run.space._whole)
+        return self._log_priors(self._cells, models) - self._log_priors(own, models)
+
+    def _log_priors(self, cells: Cells, models: sparse.csr_array) -> np.ndarray:
+        return log_priors(cells, self.run.space._widened(models))
 
     @cached_property
     def _table_log_posterior(self) -> np.ndarray:
@@ -177,7 +189,11 @@ class Posterior:
         table, exact, log_posterior = self._table, self.run.exact, self._table_log_posterior
         known = exact is not None and not self.is_reweighted
         log_total = exact.log_evidence if exact and known else logsumexp(log_posterior)
-        return Models(table.models, np.exp(log_posterior - log_total), table.log_bayes_factor)
+        return Models(
+            self.run.space._narrowed(table.models),
+            np.exp(log_posterior - log_total),
+            table.log_bayes_factor,
+        )
 
     def _by_renormalized(self) -> Inclusion:
         if self.run.exact is not None and not self.is_reweighted:
@@ -208,7 +224,7 @@ class Posterior:
             return self.inclusion("renormalized")
         series, weights = self.run.gamma.astype(float), self.weights[..., None]
         for draws, others in self._tables_of_others():
-            series[draws] = self._table.models.T @ others
+            series[draws] = self._renormalized.gamma.T @ others
         part, whole = self.conditional_series
         guess = self._ratio_of_means(weights * series, weights)
         residual = weights * (series - guess)
@@ -276,16 +292,18 @@ class Posterior:
 
     def _models_by_conditionals(self) -> Models:
         """Average over a Gibbs update of one term, chosen uniformly."""
-        switches, own = self._switches, cells_of(self.run.prior, self.run.space)
+        switches, own = self._switches, cells_of(self.run.prior, self.run.space._whole)
         moves = switches.chance / max(self._rows.shape[1], 1)
         stays = 1 - np.bincount(switches.draw, moves, self._n_draws)
         # A switch's odds are the two models' posterior odds, which gives the neighbour's score.
-        log_posterior = (self._draw_scores + log_priors(own, self._rows))[switches.draw]
+        log_posterior = (self._draw_scores + self._log_priors(own, self._rows))[switches.draw]
         log_posterior += logit(np.minimum(switches.chance, 1 - 1e-16))
         return _tally(
             sparse.vstack([self._rows, switches.models], format="csr"),
             np.concatenate([stays * self.weights.ravel(), moves * self._switch_weights]),
-            np.concatenate([self._draw_scores, log_posterior - log_priors(own, switches.models)]),
+            np.concatenate(
+                [self._draw_scores, log_posterior - self._log_priors(own, switches.models)]
+            ),
         )
 
 

@@ -91,6 +91,10 @@ def _add(
     run = store.read(idata)
     design, observed_name = run.collapsed().design, run.settings["observed_name"]
     posterior, observed = get_group(idata, "posterior"), get_group(idata, "observed_data")
+    if design._is_sample:
+        raise HeredityError(
+            "The data were streamed, so the result holds only a sample of the rows."
+        )
     assert posterior is not None
     assert run.drawn is not None
     values = compute(design, run.drawn).reshape(*run.gamma.shape[:2], -1)

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_heredity.design.design import Design
-from pymc_heredity.design.encoding import mean_and_sd
 from pymc_heredity.design.response import check_counts
 from pymc_heredity.design.selection import read_vector
 from pymc_heredity.design.table import Table
@@ -150,9 +149,8 @@ def _noise(design: Design, table: Table, weights: Any) -> np.ndarray:
     if not design._family.is_gaussian:
         raise HeredityError("Precision weights are for a Gaussian response.")
     table.refuse_rows(values < 0, "The weights are negative")
-    unit = 1 if design._weights is None else mean_and_sd(design._weights)[0]
     # An observation of no precision has no interval.
-    return unit / np.where(values > 0, values, np.nan)
+    return design._mean_weight / np.where(values > 0, values, np.nan)
 
 
 def _offset(design: Design, table: Table, offset: Any) -> np.ndarray:

@@ -8,13 +8,16 @@ from scipy import sparse
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.priors.cells import Cells
 from pymc_heredity.priors.model import ModelPrior, cells_of
-from pymc_heredity.search.cursor import draw_models, log_priors
+from pymc_heredity.search.cursor import draw_models
+from pymc_heredity.search.log_priors import log_priors
 from pymc_heredity.space import monomials
 from pymc_heredity.space.graph import TermGraph
 from pymc_heredity.space.model_space import ModelSpace
 
 _MAX_ENUMERATED = 50_000
 _SIMULATED_CELLS = 2_000_000
+_MOST_DRAWS = 20_000
+_LARGE = 10_000
 
 
 def draw_prior(
@@ -23,7 +26,7 @@ def draw_prior(
     """Draw independent models from a prior, as rows of indicators."""
     cells = cells_of(prior, space)
     if cells.uniform is None:
-        return draw_models(cells, rng, size)
+        return draw_models(cells, rng, size).toarray()
     if space._census is None:
         raise HeredityError(
             "EPP cannot be drawn from in a space too large to count. Posterior sampling still "
@@ -32,20 +35,39 @@ def draw_prior(
     return space._census.draw(rng, size)
 
 
-@lru_cache(maxsize=32)
+def simulate_prior(prior: ModelPrior, space: ModelSpace) -> sparse.csr_array:
+    """Draw as many models as a fixed effort allows, from a fixed seed."""
+    cells, rng = cells_of(prior, space), np.random.default_rng(0)
+    if cells.uniform is None:
+        return draw_models(cells, rng, _MOST_DRAWS, _SIMULATED_CELLS)
+    size = int(np.clip(_SIMULATED_CELLS // len(cells.graph), 4, _MOST_DRAWS))
+    return sparse.csr_array(draw_prior(prior, space, rng, size))
+
+
+@lru_cache(maxsize=12)
 def prior_inclusion(prior: ModelPrior, space: ModelSpace) -> np.ndarray:
     """Give each term's prior probability. The simulation is seeded, so it never varies."""
     cells, graph, census = cells_of(prior, space), space._graph, space._census
     if census is not None and census.count <= _MAX_ENUMERATED:
         models = sparse.csr_array(graph.all_models())
         return np.minimum(models.T @ np.exp(log_priors(cells, models)), 1)
-    rng, size = np.random.default_rng(0), int(np.clip(_SIMULATED_CELLS // len(graph), 200, 20_000))
-    if cells.uniform is None:
-        means = _mean_chances(cells, draw_models(cells, rng, size))
+    rng, size = (
+        np.random.default_rng(0),
+        int(np.clip(_SIMULATED_CELLS // len(graph), 200, _MOST_DRAWS)),
+    )
+    if len(graph) > _LARGE and (cells.uniform is None or census is not None):
+        means = simulate_prior(prior, space).mean(axis=0)
+    elif cells.uniform is None:
+        means = _mean_chances(cells, draw_models(cells, rng, size).toarray())
     elif census is not None:
         means = census.draw(rng, size).mean(axis=0)
     else:
         means = _uniform_by_gibbs(graph, rng, size // 10)
+    if len(graph) > _LARGE and cells.uniform is None:
+        mains = cells.cell_of[graph.order == 1, 0]
+        eligible = np.append(0, np.cumsum(np.bincount(mains, minlength=len(cells.a))))
+        b = cells.b + eligible[cells.ch_stop] - eligible[cells.ch_start]
+        means[graph.order == 1] = (cells.a / (cells.a + b))[mains]
     orbit = np.arange(len(graph)) if prior._by_term else _orbits(space)
     return (np.bincount(orbit, means) / np.bincount(orbit))[orbit]
 
@@ -77,7 +99,10 @@ def _uniform_by_gibbs(graph: TermGraph, rng: np.random.Generator, n_chains: int)
     burn_in, kept = 20, 20
     gamma = np.ones((len(graph), n_chains), dtype=bool)
     slack = np.repeat(graph.may_miss[:, None], n_chains, axis=1)
-    children = [graph.child[graph.parent == term] for term in range(len(graph))]
+    by_parent = np.argsort(graph.parent, kind="stable")
+    children = np.split(
+        graph.child[by_parent], np.searchsorted(graph.parent[by_parent], np.arange(1, len(graph)))
+    )
     total = np.zeros(len(graph))
     for sweep in range(burn_in + kept):
         for term in reversed(range(len(graph))):

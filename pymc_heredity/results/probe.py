@@ -9,8 +9,8 @@ import numpy as np
 from pymc_heredity.priors.model import cells_of
 from pymc_heredity.results.estimators import Posterior
 from pymc_heredity.results.run import Run
-from pymc_heredity.search.chain import Settings
 from pymc_heredity.search.scored import as_rows, find, keys_of
+from pymc_heredity.search.settings import Settings
 
 _DRAWS = 100
 _ROUNDS = 80
@@ -23,7 +23,7 @@ _SEED = 0
 
 def can_probe(run: Run) -> bool:
     """Tell whether the result holds the whole target, and a table to measure."""
-    return run.table is not None and run.settings["collapsed"]
+    return run.table is not None and run.settings["collapsed"] and run.space._kept is None
 
 
 def probe_missing_mass(posterior: Posterior) -> float | None:

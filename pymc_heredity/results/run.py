@@ -44,6 +44,8 @@ class Run:
 
     There are no Bayes factors, and so no table, when the likelihood of the indicators depends on
     other unknowns. `drawn` has the collapsed parameters, one chain after another.
+
+    In a large space, `space` is the part that was ever drawn. The table keeps the whole's terms.
     """
 
     space: ModelSpace
@@ -76,11 +78,11 @@ def parts_of(n_chains: int, n_draws: int) -> list[tuple[int, slice]]:
 
 
 def pool_tables(
-    gamma: np.ndarray, tables: Sequence[Scored], n_models: int | None, base_score: float = 0.0
+    space: ModelSpace, gamma: np.ndarray, tables: Sequence[Scored], base_score: float = 0.0
 ) -> ModelTable:
     """Unite the tables of a run's parts. A lone table can confirm nothing."""
     pooled = merge(tables)
-    is_complete = len(pooled.key) == n_models
+    is_complete = len(pooled.key) == space._whole._count_if_known
     part = np.zeros(gamma.shape[:2], dtype=np.int32)
     n_finders, finder = np.zeros((2, len(pooled.key)), dtype=np.int32)
     for i, (table, draws) in enumerate(zip(tables, parts_of(*gamma.shape[:2]), strict=False)):
@@ -89,7 +91,7 @@ def pool_tables(
         n_finders[rows] += 1
         part[draws] = finder[rows] = i
     finder[(n_finders > 1) | is_complete] = -1
-    row = find(pooled.key, keys_of(as_rows(gamma))).reshape(part.shape)
+    row = find(pooled.key, keys_of(space._widened(as_rows(gamma)))).reshape(part.shape)
     confirmed = (row >= 0) & (finder[row] != part)
     return ModelTable(
         pooled.models, pooled.score - base_score, finder, part, confirmed, is_complete

@@ -33,8 +33,8 @@ from pymc_heredity.priors.coefficient import (
 from pymc_heredity.priors.model import EPP, HIP, HLP, HOP, HTP, HUP
 from pymc_heredity.results.container import get_group
 from pymc_heredity.results.run import Exact, ModelTable, Run
-from pymc_heredity.search.scored import ragged_rows
-from pymc_heredity.space.model_space import ModelSpace, SpaceSpec
+from pymc_heredity.space.graph import ragged_rows
+from pymc_heredity.space.model_space import ModelSpace, SpaceSpec, space_of
 
 FORMAT_VERSION = 1
 GROUP = "heredity"
@@ -62,15 +62,17 @@ def as_group(run: Run, var_name: str, coords: Mapping[str, Any]) -> xr.Dataset:
     """Write all of a run but its indicators, which are `var_name` in the posterior."""
     spec: dict[str, Any] = {
         "var_name": var_name,
-        "space": run.space._spec.to_json(),
+        "space": run.space._whole._spec.to_json(),
         "prior": _prior_to_json(run.prior),
         "settings": run.settings,
     }
     arrays: dict[str, Any] = {"conditional": (("chain", "draw", "term"), run.conditional)}
+    if run.space._kept is not None:
+        arrays["term_position"] = ("term", run.space._kept)
     if run.log_bayes_factor is not None:
         arrays["log_bayes_factor"] = (("chain", "draw"), run.log_bayes_factor)
     if run.table is not None:
-        models, narrow = run.table.models, np.min_scalar_type(len(run.space.terms))
+        models, narrow = run.table.models, np.min_scalar_type(run.table.models.shape[1])
         spec["table_is_complete"] = run.table.is_complete
         arrays["confirmed"] = (("chain", "draw"), run.table.confirmed.astype(np.int8))
         arrays["part"] = (("chain", "draw"), run.table.part.astype(np.int32))
@@ -132,7 +134,9 @@ def settings_of(idata: Any) -> dict[str, Any]:
 
 def _read_run(group: xr.Dataset, posterior: xr.Dataset) -> Run:
     spec = json.loads(group.attrs["spec"])
-    space = ModelSpace(SpaceSpec.from_json(spec["space"]))
+    space = space_of(SpaceSpec.from_json(spec["space"]))
+    if "term_position" in group:
+        space = space._part(group["term_position"].values)
     gamma = posterior[spec["var_name"]].transpose("chain", "draw", ...)
     group = group.sel(chain=gamma["chain"].values, draw=gamma["draw"].values)
     if (
@@ -149,7 +153,7 @@ def _read_run(group: xr.Dataset, posterior: xr.Dataset) -> Run:
     table = exact = regression = drawn = None
     if "model_size" in group:
         starts = np.append(0, np.cumsum(group["model_size"].values, dtype=np.int64))
-        models = ragged_rows(group["model_terms"].values, starts, len(space.terms))
+        models = ragged_rows(group["model_terms"].values, starts, len(space._whole._graph))
         # Compiled code trusts these positions.
         models.check_format(full_check=True)
         scores, finder, part, confirmed = (
@@ -217,6 +221,7 @@ def _write_design(design: Design, arrays: dict[str, Any]) -> dict[str, Any]:
         "predictors": [asdict(predictor) for predictor in design._encoding.predictors],
         "standardize": design._encoding.standardize,
         "family": asdict(design._family),
+        "mean_weight": design._mean_weight,
         "exclude": design._excluded,
         "extra_columns": design._extra_columns,
         "groupings": [asdict(grouping) for grouping in design._groupings],
@@ -231,7 +236,7 @@ def _read_design(spec: dict[str, Any], group: xr.Dataset, space: ModelSpace) -> 
     predictors = tuple(map(Predictor.from_json, spec["predictors"]))
     encoding = Encoding(space, predictors, spec["standardize"])
     design = Design.__new__(Design)
-    design.space, design.columns, design.notices = space, encoding.labels, tuple(spec["notices"])
+    design.space, design.notices = space, tuple(spec["notices"])
     design.y, design.rows = group["response"].values, group["position"].values
     design._formula, design._response = spec["formula"], Variable(**spec["response"])
     design._encoding, design._values = encoding, group["predictor_values"].values
@@ -239,11 +244,16 @@ def _read_design(spec: dict[str, Any], group: xr.Dataset, space: ModelSpace) -> 
     design._family = Family(family["name"], family["link"], tuple(family["levels"]))
     design._extras = {x: group[x].values for x in ("weights", "offset", "trials") if x in group}
     design._extra_columns, design._excluded = spec["extra_columns"], tuple(spec["exclude"])
+    design._mean_weight = spec["mean_weight"]
     design._groupings = tuple(map(Grouping.from_json, spec["groupings"]))
     design._group_values = tuple(
         group[f"group_values_{k}"].values for k in range(len(design._groupings))
     )
     design._reduction = Reduction(
-        group["triangle"].values, spec["n"], encoding.term_of, spec["y_center"], spec["y_scale"]
+        group["triangle"].values,
+        spec["n"],
+        design._reduced.term_of,
+        spec["y_center"],
+        spec["y_scale"],
     )
     return design

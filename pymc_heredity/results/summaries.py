@@ -1,7 +1,7 @@
 """The findings of an analysis on one page."""
 
+import math
 from dataclasses import dataclass
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -135,16 +135,20 @@ def predictor_table(posterior: Posterior) -> pd.DataFrame:
 
 
 def _describe(run: Run) -> str:
-    space, census = run.space, run.space._census
+    space, census = run.space._whole, run.space._whole._census
     if census is None:
         count = "too many models to count"
     else:
         count = (
             f"{census.count:,} models"
             if census.count < 10**12
-            else f"{Decimal(census.count):.1e} models"
+            else f"about 10^{math.log10(census.count):,.0f} models"
         )
-    sentences = [f"{len(space.terms):,} terms under {space.heredity} heredity make {count}."]
+    sentences = [f"{len(space._graph):,} terms under {space.heredity} heredity make {count}."]
+    if run.space._kept is not None:
+        sentences.append(
+            f"Only the {len(run.space.terms):,} terms that were ever drawn are listed."
+        )
     if space.base:
         sentences.append(f"Always included: {listing(space.base, 20)}.")
     sentences.append(f"Model prior {run.prior}.")
@@ -153,7 +157,7 @@ def _describe(run: Run) -> str:
         if not (family := design._family).is_gaussian:
             event = f"; the event is {design._response.name} = {design.event}" * bool(family.levels)
             sentences.insert(0, f"Family {family.name} with the {family.link} link{event}.")
-        sentences.insert(0, f"{design._formula} on {len(design.y):,} rows.")
+        sentences.insert(0, f"{design._formula} on {design._reduction.n:,} rows.")
         sentences.append(f"Coefficient prior {str(coef_prior).removesuffix('()')}.")
     chains, draws = run.gamma.shape[:2]
     sentences.append("Enumerated." if run.exact else f"Sampled: {chains} x {draws:,} draws.")

@@ -35,7 +35,8 @@ def inclusion(
     -------
     DataFrame
         By selectable term: ``probability``, its Monte Carlo error ``mcse`` (zero if exact), and
-        the ``prior`` probability, which is simulated in spaces of over 50,000 models.
+        the ``prior`` probability, which is simulated in spaces of over 50,000 models. In a space
+        of over 1,000 terms, only those that were ever drawn are listed.
     """
     return inclusion_table(reweighted(store.read(idata), prior), estimator)
 
@@ -44,7 +45,9 @@ def inclusion_table(posterior: Posterior, estimator: str = "auto") -> pd.DataFra
     """Tabulate the terms."""
     space = posterior.run.space
     columns = posterior.inclusion(estimator)._asdict()
-    columns["prior"] = prior_inclusion(posterior.prior, space)
+    columns["prior"] = prior_inclusion(posterior.prior, space._whole)[
+        slice(None) if space._kept is None else space._kept
+    ]
     table = pd.DataFrame(columns, index=pd.Index(space.terms, name="term"), copy=True)
     table.attrs["estimator"] = posterior.resolve(estimator)
     return table

@@ -6,18 +6,23 @@ Chebyshev interpolation when first needed; one that does not converge is integra
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.priors.mixture import FIXED, INVERSE_GAMMA, RSS_RATIO_FLOOR
-from pymc_heredity.search.jit import compiled, entry_point, inlined
+from pymc_heredity.search.jit import compiled, entry_point, inlined, vectorised
 from pymc_heredity.search.reference import by_reference
 
 _PANELS = 4
 _NODES = 12
 _COSINES = np.cos(np.outer(np.arange(_NODES), np.arange(_NODES) + 0.5) * np.pi / _NODES)
+# Row k has the Chebyshev polynomial T_k by powers of x.
+_POWERS = np.array(
+    [np.pad(chebyshev.cheb2poly(np.eye(k + 1)[k]), (0, _NODES - k - 1)) for k in range(_NODES)]
+)
 _UNFITTED, _FITTED, _ROUGH = range(3)
 _LATENT = -1
 _NEGLIGIBLE = 33.0
@@ -146,6 +151,12 @@ def _fit_panel(table: BayesFactors, extra: int, panel: int) -> None:
     series[0] /= 2
     tail = abs(series[_NODES - 1]) + abs(series[_NODES - 2])
     table.state[extra, panel] = _FITTED if tail < 1e-9 + 1e-12 * abs(series[0]) else _ROUGH
+    # The series falls off fast, so plain powers lose nothing. Each needs only higher terms.
+    for power in range(_NODES):
+        total = 0.0
+        for k in range(power, _NODES):
+            total += series[k] * _POWERS[k, power]
+        series[power] = total
 
 
 @inlined
@@ -173,17 +184,24 @@ def log_bayes_factor_at(table: BayesFactors, extra: int, odds: float) -> float:
     """Give the same, from the explained over the residual sum of squares."""
     if extra == 0:
         return 0.0
-    mantissa, exponent = math.frexp(1 + min(table.freedom * odds, table.n / RSS_RATIO_FLOOR))
-    position = (2 * mantissa - 1) * _PANELS
-    panel = (exponent - 1) * _PANELS + int(position)
+    if math.isnan(odds):
+        raise FloatingPointError("A model's fit is not a number.")
+    # The exponent and the first two bits of the mantissa name the panel.
+    bits: Any = np.float64(1 + min(table.freedom * odds, table.n / RSS_RATIO_FLOOR)).view(np.int64)
+    panel = (bits >> 50) - 1023 * _PANELS
     if table.state[extra, panel] != _FITTED:
         if table.state[extra, panel] == _UNFITTED:
             _fit_panel(table, extra, panel)
         if table.state[extra, panel] == _ROUGH:
             return _integrate(table, extra, odds)
-    # Clenshaw's recurrence.
-    x = 2 * (position - int(position)) - 1
-    near, far = 0.0, 0.0
-    for k in range(_NODES - 1, 0, -1):
-        near, far = 2 * x * near + (table.series[extra, panel, k] - far), near
-    return x * near + (table.series[extra, panel, 0] - far)
+    return _polynomial(table.series[extra, panel], (bits & ((1 << 50) - 1)) / (1 << 49) - 1)
+
+
+@vectorised
+def _polynomial(c: np.ndarray, x: float) -> float:
+    """Evaluate twelve coefficients in three independent parts."""
+    square = x * x
+    low = c[0] + c[1] * x + (c[2] + c[3] * x) * square
+    middle = c[4] + c[5] * x + (c[6] + c[7] * x) * square
+    high = c[8] + c[9] * x + (c[10] + c[11] * x) * square
+    return low + (middle + high * (square * square)) * (square * square)

@@ -10,7 +10,8 @@ import numpy as np
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.priors.cells import Cells
 from pymc_heredity.search import scorer
-from pymc_heredity.search.chain import Chain, Draws
+from pymc_heredity.search.chain import Chain
+from pymc_heredity.search.draws import Draws
 from pymc_heredity.search.jit import compiled
 from pymc_heredity.search.vectors import copy
 

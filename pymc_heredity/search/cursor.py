@@ -7,11 +7,14 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 from scipy import sparse
 
 from pymc_heredity.priors.cells import Cells
 from pymc_heredity.search.jit import compiled, entry_point, inlined
 from pymc_heredity.search.reference import by_reference
+from pymc_heredity.search.vectors import copy
+from pymc_heredity.space.graph import ragged_rows
 
 _CELL = np.dtype(
     [("a", "f8"), ("b", "f8"), ("ch_start", "i8"), ("ch_stop", "i8"), ("first_log", "i8")]
@@ -36,7 +39,10 @@ class Prior(NamedTuple):
 
 
 class Cursor(NamedTuple):
-    """One model, with each term's missing parents and each cell's counts."""
+    """One model, with each term's missing parents and each cell's counts.
+
+    `eligible_bits` has a bit for each eligible term, so that they can be listed quickly.
+    """
 
     gamma: np.ndarray
     members: np.ndarray
@@ -45,9 +51,10 @@ class Cursor(NamedTuple):
     eligible: np.ndarray
     included: np.ndarray
     offered: np.ndarray
+    eligible_bits: np.ndarray
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=12)
 def tabulate(cells: Cells) -> Prior:
     """Prepare a prior for compiled code."""
     graph, n_cells = cells.graph, len(cells.a)
@@ -83,21 +90,31 @@ def new_cursor(cells: Cells) -> Cursor:
     """Make a cursor at the base model."""
     n_terms, n_cells = len(cells.graph), len(cells.a) + 1
     missing = cells.graph.n_parents.astype(np.int32)
+    cell = cells.cell_of[np.arange(n_terms), missing]
+    bits = np.packbits(np.pad(cell < n_cells - 1, (0, 64 - n_terms % 64)), bitorder="little")
     return Cursor(
         gamma=np.zeros(n_terms, dtype=bool),
         members=np.zeros(n_terms, dtype=np.int32),
         size=np.zeros(1, dtype=np.int64),
         missing=missing,
-        eligible=np.bincount(cells.cell_of[np.arange(n_terms), missing], minlength=n_cells),
+        eligible=np.bincount(cell, minlength=n_cells),
         included=np.zeros(n_cells, dtype=np.int64),
         offered=np.zeros(n_cells, dtype=np.int64),
+        eligible_bits=bits.view("<i8").astype(np.int64),
     )
 
 
 @inlined
-def is_eligible(prior: Prior, cursor: Cursor, term: int) -> bool:
-    """Tell whether a term has the parents it needs."""
-    return prior.cell_of[term, cursor.missing[term]] < len(prior.cells)
+def next_eligible(cursor: Cursor, term: int) -> int:
+    """Give the first eligible term from `term` on, or the number of terms."""
+    word = term >> 6
+    bits = cursor.eligible_bits[word] & (-1 << (term & 63))
+    while bits == 0:
+        word += 1
+        if word == len(cursor.eligible_bits):
+            return len(cursor.gamma)
+        bits = cursor.eligible_bits[word]
+    return (word << 6) + trailing_zeros(bits)
 
 
 @inlined
@@ -120,9 +137,28 @@ def switch(prior: Prior, cursor: Cursor, term: int) -> None:
         if new != old:
             cursor.eligible[old] -= 1
             cursor.eligible[new] += 1
+            if max(old, new) == len(prior.cells):
+                cursor.eligible_bits[child >> 6] ^= 1 << (child & 63)
             if cursor.gamma[child]:
                 cursor.included[old] -= 1
                 cursor.included[new] += 1
+
+
+@compiled
+def toggle(prior: Prior, cursor: Cursor, term: int) -> None:
+    """Switch a term, and keep the list of members."""
+    switch(prior, cursor, term)
+    members, size = cursor.members, cursor.size[0]
+    at = size
+    if cursor.gamma[term]:
+        while at > 0 and members[at - 1] > term:
+            members[at] = members[at - 1]
+            at -= 1
+        members[at] = term
+    else:
+        for at in range(size - 1):
+            members[at] = members[at + 1] if members[at] >= term else members[at]
+    cursor.size[0] += 1 if cursor.gamma[term] else -1
 
 
 @compiled
@@ -185,53 +221,43 @@ def _chance(prior: Prior, cursor: Cursor, cell: int) -> float:
 
 
 @compiled
-def draw(prior: Prior, cursor: Cursor, rng: np.random.Generator) -> None:
-    """Go to a model drawn from the cells, order by order."""
+def draw(prior: Prior, cursor: Cursor, most: int, rng: np.random.Generator) -> bool:
+    """Go to a model drawn from the cells, order by order, unless it has over `most` terms."""
     move_to(prior, cursor, cursor.members[:0])
     for cell in range(len(cursor.offered)):
         cursor.offered[cell] = 0
-    for term in range(len(cursor.gamma)):
+    term = next_eligible(cursor, 0)
+    while term < len(cursor.gamma):
         cell = prior.cell_of[term, cursor.missing[term]]
-        if cell == len(prior.cells):
-            continue
         chance = _chance(prior, cursor, cell)
         cursor.offered[cell] += 1
         if rng.random() < chance:
-            switch(prior, cursor, term)
-            cursor.members[cursor.size[0]] = term
-            cursor.size[0] += 1
+            if cursor.size[0] == most:
+                return False
+            toggle(prior, cursor, term)
+        term = next_eligible(cursor, term + 1)
+    return True
 
 
 @entry_point
-def _draw_many(prior: Prior, cursor: Cursor, rng: np.random.Generator, out: np.ndarray) -> None:
+def _draw_many(
+    prior: Prior, cursor: Cursor, rng: np.random.Generator, starts: np.ndarray, terms: np.ndarray
+) -> int:
     prior, cursor = by_reference(prior), by_reference(cursor)
-    for row in range(len(out)):
-        draw(prior, cursor, rng)
-        for at in range(cursor.size[0]):
-            out[row, cursor.members[at]] = True
+    for row in range(len(starts) - 1):
+        if starts[row] + len(cursor.gamma) > len(terms):
+            return row
+        draw(prior, cursor, len(cursor.gamma), rng)
+        copy(cursor.members[: cursor.size[0]], terms[starts[row] :])
+        starts[row + 1] = starts[row] + cursor.size[0]
+    return len(starts) - 1
 
 
-def draw_models(cells: Cells, rng: np.random.Generator, size: int) -> np.ndarray:
-    """Draw rows of indicators from a hierarchical prior."""
-    out = np.zeros((size, len(cells.graph)), dtype=bool)
-    _draw_many(tabulate(cells), new_cursor(cells), rng, out)
-    return out
-
-
-@entry_point
-def _log_priors(
-    prior: Prior, cursor: Cursor, start: np.ndarray, terms: np.ndarray, out: np.ndarray
-) -> None:
-    prior, cursor = by_reference(prior), by_reference(cursor)
-    for row in range(len(out)):
-        move_to(prior, cursor, terms[start[row] : start[row + 1]])
-        out[row] = log_prior(prior, cursor) if obeys_heredity(prior, cursor) else -np.inf
-
-
-def log_priors(cells: Cells, models: sparse.csr_array) -> np.ndarray:
-    """Give the log prior of each row of indicators."""
-    models.sort_indices()
-    out = np.empty(models.shape[0])
-    start, terms = models.indptr.astype(np.int64), models.indices.astype(np.int32)
-    _log_priors(tabulate(cells), new_cursor(cells), start, terms, out)
-    return out
+def draw_models(
+    cells: Cells, rng: np.random.Generator, size: int, entries: int | None = None
+) -> sparse.csr_array:
+    """Draw `size` models from a hierarchical prior, or fewer once they have `entries` terms."""
+    n_terms, starts = len(cells.graph), np.zeros(size + 1, dtype=np.int64)
+    terms = np.empty(n_terms + (entries or size * n_terms), dtype=np.int32)
+    done = _draw_many(tabulate(cells), new_cursor(cells), rng, starts, terms)
+    return ragged_rows(terms[: starts[done]], starts[: done + 1], n_terms)

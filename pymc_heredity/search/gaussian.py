@@ -15,20 +15,11 @@ from pymc_heredity.design.reduction import ALIASED, Reduction
 from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.search import scorer
 from pymc_heredity.search.bayes_factors import BayesFactors, log_bayes_factor, new_bayes_factors
+from pymc_heredity.search.columns import MAX_WIDE_RANK, Columns, make_room, slot_for, wide_product
 from pymc_heredity.search.jit import compiled, inlined
 from pymc_heredity.search.vectors import contains, copy, dot, normalise, project_out
 
 _SAFE_PIVOT = 1e-5
-
-
-class Columns(NamedTuple):
-    """The selectable columns as rows, with the base projected out, and y of unit length."""
-
-    first: np.ndarray
-    vectors: np.ndarray
-    y: np.ndarray
-    gram: np.ndarray
-    xy: np.ndarray
 
 
 class Factor(NamedTuple):
@@ -51,16 +42,10 @@ class Gaussian(NamedTuple):
     safe_ratio: float
 
 
-def columns_of(reduction: Reduction) -> Columns:
-    """Lay out the data for compiled code. Chains can share the result while y is fixed."""
-    vectors = np.ascontiguousarray(reduction.selectable.T)
-    y = reduction.residual / (np.linalg.norm(reduction.residual) or 1)
-    return Columns(reduction.first_column, vectors, y, vectors @ vectors.T, vectors @ y)
-
-
 def new_gaussian(reduction: Reduction, columns: Columns, prior: CoefficientPrior) -> Gaussian:
     """Make a scorer with a workspace of its own."""
     n_columns, length = columns.vectors.shape
+    n_columns = min(MAX_WIDE_RANK, length) if columns.is_wide else n_columns
     most = min(n_columns, length) + 1
     return Gaussian(
         columns,
@@ -75,13 +60,26 @@ def new_gaussian(reduction: Reduction, columns: Columns, prior: CoefficientPrior
     )
 
 
+def is_safe_throughout(g: Gaussian) -> bool:
+    """Tell whether cross-products are safe for every model: none is worse than the full one."""
+    columns = g.columns
+    least = np.linalg.eigvalsh(columns.gram).min(initial=1)
+    if least < _SAFE_PIVOT:
+        return False
+    # The coefficients of any model have a squared length of at most 1 / least.
+    unexplained = 1 - columns.xy @ np.linalg.solve(columns.gram, columns.xy)
+    return bool(unexplained > (1 + 1 / least) * g.safe_ratio / 10)
+
+
 @compiled
 def _orthogonalise(g: Gaussian, term: int, rank: int, residual: np.ndarray) -> int:
     """Extend the first `rank` rows of the basis by a term's columns, and give the new rank."""
     for column in range(g.columns.first[term], g.columns.first[term + 1]):
+        if rank >= len(g.basis) - 1 and g.columns.is_wide:
+            return g.bayes_factors.n
         if rank == len(g.basis) or g.bayes_factors.p0 + rank >= g.bayes_factors.n:
             break
-        copy(g.columns.vectors[column], g.basis[rank])
+        copy(g.columns.vectors[slot_for(g.columns, column, rank)], g.basis[rank])
         project_out(g.basis[:rank], g.basis[rank])
         if normalise(g.basis[rank]) > ALIASED:
             project_out(g.basis[rank : rank + 1], residual)
@@ -128,12 +126,15 @@ def _rescore_doubtful(
 @inlined
 def _extend(columns: Columns, factor: Factor, rank: int, column: int, keep: bool) -> float:
     """Fit one more column and give its pivot. Only if `keep` can others follow it."""
-    if rank == len(factor.active):
+    if rank >= len(factor.active) - 1:
         return 0.0
-    products, along = factor.scratch[0], factor.scratch[1]
-    pivot, covariance = columns.gram[column, column], columns.xy[column]
+    products, along, slot = factor.scratch[0], factor.scratch[1], slot_for(columns, column, rank)
+    pivot, covariance = columns.square[slot], columns.xy[slot]
     for i in range(rank):
-        products[i] = columns.gram[factor.active[i], column]
+        other = factor.active[i]
+        products[i] = (
+            wide_product(columns, other, slot) if columns.is_wide else columns.gram[other, slot]
+        )
         total = 0.0
         for j in range(i + 1):
             total += factor.inverse[i, j] * products[j]
@@ -145,7 +146,7 @@ def _extend(columns: Columns, factor: Factor, rank: int, column: int, keep: bool
     shrink = 1 / math.sqrt(pivot)
     factor.fitted[rank] = covariance * shrink
     if keep:
-        factor.active[rank] = column
+        factor.active[rank] = slot
         for j in range(rank):
             total = 0.0
             for i in range(j, rank):
@@ -158,6 +159,7 @@ def _extend(columns: Columns, factor: Factor, rank: int, column: int, keep: bool
 @compiled
 def _factorise(columns: Columns, factor: Factor, members: np.ndarray) -> tuple[int, float, float]:
     """Give a model's rank, its RSS ratio, and by how much it magnifies rounding."""
+    make_room(columns, members)
     rank, rss_ratio, magnification = 0, 1.0, 1.0
     for term in members:
         for column in range(columns.first[term], columns.first[term + 1]):
@@ -180,7 +182,7 @@ def _loss(g: Gaussian, rank: int, start: int, width: int) -> float:
     loss = 0.0
     for j in range(width):
         direction = g.basis[j]
-        for i in range(len(direction)):
+        for i in range(len(direction) if width > 1 else rank):
             direction[i] = g.factor.inverse[i, start + j] if start + j <= i < rank else 0.0
         if j > 0:
             project_out(g.basis[:j], direction)

@@ -19,7 +19,6 @@ class Response(NamedTuple):
 
     kind: int
     y: np.ndarray
-    softened: np.ndarray
     trials: np.ndarray
     offset: np.ndarray
     levels: np.ndarray
@@ -61,12 +60,21 @@ def _poisson(response: Response, rows: Rows, y: np.ndarray) -> float:
 
 
 @compiled
+def _log_gamma_ratio(x: float, shift: float) -> float:
+    """Give log Gamma(x + shift) - log Gamma(x), by Stirling's series where those would cancel."""
+    if x < 1e3:
+        return math.lgamma(x + shift) - math.lgamma(x)
+    leading = (x - 0.5) * math.log1p(shift / x) + shift * (math.log(x + shift) - 1)
+    return leading - shift / (12 * x * (x + shift))
+
+
+@compiled
 def _negative_binomial(response: Response, rows: Rows, y: np.ndarray, log_alpha: float) -> float:
     """Include the prior of the dispersion: 1 / sqrt(alpha) is standard exponential."""
     alpha = math.exp(log_alpha)
     total = -0.5 * log_alpha - 1 / math.sqrt(alpha)
     for k, level in enumerate(response.levels):
-        total += response.repeats[k] * (math.lgamma(level + alpha) - math.lgamma(alpha))
+        total += response.repeats[k] * (_log_gamma_ratio(level + 1, alpha - 1) - math.lgamma(alpha))
     for i in range(len(y)):
         log_ratio = rows.eta[i] + response.offset[i] - log_alpha
         ratio = math.exp(log_ratio)

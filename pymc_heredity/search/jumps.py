@@ -1,4 +1,4 @@
-"""The three jumps. Each returns a proposed node and ``log q(back) - log q(forth)``.
+"""The jumps. Each returns a proposed node and ``log q(back) - log q(forth)``.
 
 `needed` is the log posterior plus log ratio that the proposal must reach to be accepted, or
 ``-inf``. A jump that sees it cannot is spared scoring the proposal's neighbours.
@@ -10,10 +10,15 @@ import numpy as np
 
 from pymc_heredity.search import cursor as cur
 from pymc_heredity.search.jit import compiled, inlined, pasted
-from pymc_heredity.search.memo import NONE, Memo, Walk, expand, follow, node_at_cursor
+from pymc_heredity.search.leaps import propose_ancestry, propose_swap
+from pymc_heredity.search.memo import NONE, Memo, Walk, expand, follow, node_at_scout
 
-JUMPS = ("local", "intermediate", "global")
-LOCAL, INTERMEDIATE, GLOBAL = range(len(JUMPS))
+JUMPS = ("local", "intermediate", "global", "ancestry", "swap")
+LOCAL, INTERMEDIATE, GLOBAL, ANCESTRY, SWAP = range(len(JUMPS))
+
+# In a larger space, global jumps pass only between small models: one draw could cost minutes.
+_LARGE_SPACE = 500
+_SMALL_MODEL = 40
 
 
 @inlined
@@ -91,12 +96,26 @@ def intermediate_jump(
     return node, log_ratio
 
 
+@compiled
+def _propose_global(walk: Walk, node: int, rng: np.random.Generator) -> float:
+    """Move the scout to a model drawn from the prior, or for EPP from HIP(1, 1)."""
+    n_terms, here = len(walk.scout.gamma), walk.memo.nodes[node]
+    most = n_terms if n_terms <= _LARGE_SPACE else _SMALL_MODEL
+    if here.size > most or not cur.draw(walk.prior, walk.scout, most, rng):
+        return np.nan
+    return here.log_draw - cur.log_draw_probability(walk.prior, walk.scout)
+
+
 @pasted
-def global_jump(walk: Walk, node: int, rng: np.random.Generator) -> tuple[int, float]:
-    """Draw a model from the prior, or for EPP from HIP(1, 1)."""
-    cur.draw(walk.prior, walk.cursor, rng)
-    target = node_at_cursor(walk, np.nan)
-    return target, walk.memo.nodes[node].log_draw - walk.memo.nodes[target].log_draw
+def leap(walk: Walk, node: int, kind: int, rng: np.random.Generator) -> tuple[int, float]:
+    """Make one of the jumps whose proposal is not among a node's neighbours."""
+    if kind == GLOBAL:
+        log_ratio = _propose_global(walk, node, rng)
+    elif kind == ANCESTRY:
+        log_ratio = propose_ancestry(walk, node, rng) if len(walk.scout.gamma) else np.nan
+    else:
+        log_ratio = propose_swap(walk, node, rng)
+    return (node, 0.0) if math.isnan(log_ratio) else (node_at_scout(walk), log_ratio)
 
 
 @pasted
@@ -114,7 +133,7 @@ def jump(
     elif kind == INTERMEDIATE:
         target, log_ratio = intermediate_jump(walk, node, weight, needed, rng)
     else:
-        target, log_ratio = global_jump(walk, node, rng)
+        target, log_ratio = leap(walk, node, kind, rng)
     # A chain that starts at an impossible model wanders until it finds a possible one.
     accepted = bar == -np.inf or walk.memo.nodes[target].log_posterior + log_ratio > bar
     return target if accepted else node

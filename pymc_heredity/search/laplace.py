@@ -6,8 +6,8 @@ selectable directions and J0 the base's block of J, Li and Clyde (2018) give
     log m(g) = l - log|J0| / 2 - k log(1 + g) / 2 - Q / (2 (1 + g)).
 
 Each model is fitted by Newton's method in an orthonormal basis of its columns, starting from its
-neighbour's fit. A model with no finite maximum is fitted to the response softened by one
-pseudo-observation.
+neighbour's fit. A model with no finite maximum takes its fit and its information from the response
+softened by half a pseudo-observation in the rows that diverge; l is still that of the real one.
 """
 
 import math
@@ -16,15 +16,23 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_heredity.design.reduction import ALIASED
+from pymc_heredity.errors import HeredityError
 from pymc_heredity.search import scorer
 from pymc_heredity.search.bayes_factors import BayesFactors, log_bayes_factor_at
-from pymc_heredity.search.glm import NEGATIVE_BINOMIAL, Response, Rows, evaluate, fit_dispersion
+from pymc_heredity.search.glm import (
+    LOGISTIC,
+    NEGATIVE_BINOMIAL,
+    Response,
+    Rows,
+    evaluate,
+    fit_dispersion,
+)
 from pymc_heredity.search.jit import compiled, entry_point
 from pymc_heredity.search.reference import by_reference
 from pymc_heredity.search.vectors import add_multiple, contains, copy, dot, normalise, project_out
 
 _CONVERGED = 1e-9
-_MAX_ITERATIONS = 60
+_MAX_ITERATIONS = 200
 # At a maximum the last Newton step vanishes. On the way to infinity it stays near 1.
 _DIVERGING = 0.1
 
@@ -56,6 +64,7 @@ class Laplace(NamedTuple):
     basis: np.ndarray
     start: np.ndarray
     base_fit: np.ndarray
+    softened: np.ndarray
     change: np.ndarray
     cholesky: np.ndarray
     step: np.ndarray
@@ -94,10 +103,10 @@ def _newton_step(s: Laplace, rank: int) -> float:
         for row in range(len(s.change)):
             s.change[row] = s.rows.weight[row] * s.basis[i, row]
         for j in range(i + 1):
-            entry = dot(s.change, s.basis[j]) - dot(lower[i, :j], lower[j])
-            if j == i and not entry > 0:
-                return np.nan
-            lower[i, j] = math.sqrt(entry) if j == i else entry / lower[j, j]
+            product = dot(s.change, s.basis[j])
+            entry = product - dot(lower[i, :j], lower[j])
+            # Weights can span so many orders that a pivot is lost to rounding.
+            lower[i, j] = math.sqrt(max(entry, 1e-14 * product)) if j == i else entry / lower[j, j]
         step[i] = (dot(s.rows.residual, s.basis[i]) - dot(lower[i, :i], step)) / lower[i, i]
         decrement += step[i] ** 2
     for row in range(len(s.change)):
@@ -111,8 +120,8 @@ def _newton_step(s: Laplace, rank: int) -> float:
 
 
 @compiled
-def _maximise(s: Laplace, rank: int, y: np.ndarray) -> float:
-    """Give the maximum log-likelihood of `y`, or NaN if it has none."""
+def _maximise(s: Laplace, rank: int, y: np.ndarray, diverging: float) -> float:
+    """Give the maximum log-likelihood of `y`, or NaN if the last step exceeds `diverging`."""
     eta, fit = s.rows.eta, s.fit[0]
     fit.log_alpha = fit.start_log_alpha
     copy(s.base_fit, eta)
@@ -132,12 +141,12 @@ def _maximise(s: Laplace, rank: int, y: np.ndarray) -> float:
         decrement = _newton_step(s, rank)
         if math.isnan(decrement):
             break
-        largest = 0.0
-        for change in s.change:
-            largest = max(largest, abs(change))
-        if decrement < _CONVERGED and abs(moved) < 1e-5:
-            return value if largest < _DIVERGING else np.nan
-        length, before = min(1.0, 10 / largest), value
+        largest = reach = 0.0
+        for row in range(len(eta)):
+            largest, reach = max(largest, abs(s.change[row])), max(reach, abs(eta[row]))
+        if decrement < _CONVERGED and moved**2 <= 1e-7 * fit.log_alpha_variance:
+            return value if largest <= diverging else np.nan
+        length, before = min(1.0, (10 + reach) / largest), value
         add_multiple(length, s.change, eta)
         value = evaluate(s.response, s.rows, y, fit.log_alpha)
         # Close to the maximum, rounding hides the gain and a full step is safe.
@@ -149,17 +158,39 @@ def _maximise(s: Laplace, rank: int, y: np.ndarray) -> float:
 
 
 @compiled
+def _soften(s: Laplace, certain: float) -> None:
+    """Spread half an observation against the outcome over rows fitted to within `certain`."""
+    response, total = s.response, 0.0
+    for i, y in enumerate(response.y):
+        extreme = y == 0 or (response.kind == LOGISTIC and y == response.trials[i])
+        share = (
+            response.trials[i]
+            if response.kind == LOGISTIC
+            else math.exp(s.base_fit[i] + response.offset[i])
+        )
+        s.softened[i] = share if extreme and not abs(s.rows.residual[i]) > certain else 0.0
+        total += s.softened[i]
+    for i, y in enumerate(response.y):
+        s.softened[i] = y + (0.5 if y == 0 else -0.5) * s.softened[i] / max(total, 1e-300)
+
+
+@compiled
 def _score(s: Laplace, rank: int) -> float:
     """Fit the model that the first `rank` rows of the basis span."""
     fit, p0 = s.fit[0], s.bayes_factors.p0
     if rank >= s.bayes_factors.n:
         return -np.inf
-    value = _maximise(s, rank, s.response.y)
+    value = _maximise(s, rank, s.response.y, _DIVERGING)
     fit.separated = math.isnan(value)
-    if fit.separated:
-        value = _maximise(s, rank, s.response.softened)
+    for certain in (1e-6, np.inf):
         if math.isnan(value):
-            raise FloatingPointError("A model's likelihood could not be maximised.")
+            _soften(s, certain)
+            value = _maximise(s, rank, s.softened, np.inf)
+    if math.isnan(value):
+        raise HeredityError("A model's likelihood could not be maximised. Check for wild counts.")
+    if fit.separated:
+        value = evaluate(s.response, s.rows, s.response.y, fit.log_alpha)
+        evaluate(s.response, s.rows, s.softened, fit.log_alpha)
     fit.log_likelihood = value
     if s.response.kind == NEGATIVE_BINOMIAL:
         value += 0.5 * math.log(fit.log_alpha_variance)

@@ -12,6 +12,8 @@ import numpy as np
 
 from pymc_heredity.search import cursor as cur
 from pymc_heredity.search.cursor import Cursor, Prior
+from pymc_heredity.search.effects import Effects, log_draw_if_switched, move_to
+from pymc_heredity.search.guides import Guides
 from pymc_heredity.search.jit import compiled, entry_point, inlined, pasted
 from pymc_heredity.search.reference import by_reference
 from pymc_heredity.search.scorer import score_model, score_neighbours
@@ -32,7 +34,9 @@ _NODE = np.dtype(
         ("expanded", "i4"),
     ]
 )
-_EDGE = np.dtype([("term", "i4"), ("target", "i4"), ("score", "f8"), ("log_posterior", "f8")])
+_EDGE = np.dtype(
+    [("term", "i4"), ("target", "i4"), ("score", "f8"), ("log_draw", "f8"), ("log_posterior", "f8")]
+)
 _SCOPE = np.dtype([("start", "i4"), ("stop", "i4"), ("log_total", "f8")])
 _USED = np.dtype([("nodes", "i8"), ("edges", "i8"), ("members", "i8"), ("scored", "i8")])
 
@@ -55,14 +59,18 @@ class Memo(NamedTuple):
     cumulative: np.ndarray
     switched: np.ndarray
     scores: np.ndarray
+    predictors: np.ndarray
     used: np.ndarray
 
 
 class Walk(NamedTuple):
-    """All that a jump works with."""
+    """All that a jump works with. `cursor` and `effects` expand models; `scout` finds new ones."""
 
     prior: Prior
     cursor: Cursor
+    effects: Effects
+    scout: Cursor
+    guides: Guides
     memo: Memo
     scorer: Any
 
@@ -76,8 +84,10 @@ def term_keys(n_terms: int) -> np.ndarray:
 def new_memo(graph: TermGraph, n_edges: int) -> Memo:
     """Make an empty memo of about `n_edges` edges. Pages cost memory only once used."""
     order_stop = np.cumsum(np.unique(graph.order, return_counts=True)[1])
-    n_edges = max(n_edges, 4 * (len(order_stop) + 2) * (len(graph) + 8))
+    n_edges = max(n_edges, 3 * (len(order_stop) + 2) * min(len(graph) + 8, 2048))
     n_nodes = 1 << (n_edges // 16).bit_length()
+    # The reserve that `has_room` asks for.
+    n_edges += (len(order_stop) + 2) * len(graph)
     return Memo(
         term_keys(len(graph)),
         order_stop,
@@ -89,6 +99,7 @@ def new_memo(graph: TermGraph, n_edges: int) -> Memo:
         cumulative=np.empty((2, n_edges)),
         switched=np.empty(len(graph), np.int32),
         scores=np.empty(len(graph)),
+        predictors=np.empty((len(graph) + 1) * graph.order.max(initial=1), np.int32),
         used=np.zeros(1, _USED),
     )
 
@@ -137,29 +148,38 @@ def _slot_of(memo: Memo, key: np.uint64) -> int:
     return slot  # type: ignore[return-value]
 
 
+@inlined
+def _log_prior(prior: Prior, log_draw: float) -> float:
+    return prior.uniform if prior.is_uniform else log_draw
+
+
 @compiled
-def node_at_cursor(walk: Walk, score: float) -> int:
-    """Find or add the cursor's model. A new one is scored if `score` is NaN."""
+def _add_node(
+    walk: Walk, key: np.uint64, members: np.ndarray, score: float, log_draw: float
+) -> None:
     memo, used = walk.memo, walk.memo.used[0]
-    members = walk.cursor.members[: walk.cursor.size[0]]
-    key = np.uint64(0)
+    node = memo.nodes[used.nodes]
+    node.key, node.slot, node.expanded = key, _slot_of(memo, key), False
+    node.first_member, node.size = used.members, len(members)
+    node.score, node.log_draw = score, log_draw
+    node.log_posterior = score + _log_prior(walk.prior, log_draw)
+    copy(members, memo.members[used.members :])
+    used.members += len(members)
+    used.nodes += 1
+    memo.slots[node.slot] = used.nodes
+
+
+@compiled
+def node_at_scout(walk: Walk) -> int:
+    """Find the scout's model, or score and add it."""
+    memo, members, key = walk.memo, walk.scout.members[: walk.scout.size[0]], np.uint64(0)
     for term in members:
         key ^= memo.term_keys[term]
     slot = _slot_of(memo, key)
     if memo.slots[slot] == 0:
-        if math.isnan(score):
-            score = score_model(walk.scorer, members)
-            used.scored += 1
-        node = memo.nodes[used.nodes]
-        node.key, node.slot, node.expanded = key, slot, False
-        node.first_member, node.size = used.members, len(members)
-        node.log_draw = cur.log_draw_probability(walk.prior, walk.cursor)
-        node.score = score
-        node.log_posterior = score + cur.log_prior(walk.prior, walk.cursor)
-        copy(members, memo.members[used.members :])
-        used.members += len(members)
-        used.nodes += 1
-        memo.slots[slot] = used.nodes
+        log_draw = cur.log_draw_probability(walk.prior, walk.scout)
+        _add_node(walk, key, members, score_model(walk.scorer, members), log_draw)
+        memo.used[0].scored += 1
     return memo.slots[slot] - 1
 
 
@@ -168,7 +188,8 @@ def _link(walk: Walk, node: int, edge: int) -> None:
     """Point an edge at the node of its model."""
     memo = walk.memo
     term, members = memo.edges[edge].term, members_of(memo, node)
-    slot = _slot_of(memo, memo.nodes[node].key ^ memo.term_keys[term])
+    key = memo.nodes[node].key ^ memo.term_keys[term]
+    slot = _slot_of(memo, key)
     if memo.slots[slot] == 0:
         size, pending = 0, True
         for member in members:
@@ -182,8 +203,9 @@ def _link(walk: Walk, node: int, edge: int) -> None:
         if pending:
             memo.switched[size] = term
             size += 1
-        cur.move_to(walk.prior, walk.cursor, memo.switched[:size])
-        node_at_cursor(walk, memo.edges[edge].score)
+        _add_node(
+            walk, key, memo.switched[:size], memo.edges[edge].score, memo.edges[edge].log_draw
+        )
     memo.edges[edge].target = memo.slots[slot] - 1
 
 
@@ -199,16 +221,15 @@ def follow(walk: Walk, node: int, edge: int) -> int:
 def _list_neighbours(walk: Walk, edges: np.ndarray) -> int:
     """Write an edge, with its prior, for each addable or removable term of the cursor."""
     prior, cursor, count = walk.prior, walk.cursor, 0
-    for term in range(len(cursor.gamma)):
-        if not cur.is_eligible(prior, cursor, term):
-            continue
-        cur.switch(prior, cursor, term)
-        if cur.obeys_heredity(prior, cursor):
+    term = cur.next_eligible(cursor, 0)
+    while term < len(cursor.gamma):
+        log_draw = log_draw_if_switched(prior, cursor, walk.effects, term)
+        if not math.isnan(log_draw):
             walk.memo.switched[count] = edges[count].term = term
-            edges[count].target = NONE
-            edges[count].log_posterior = cur.log_prior(prior, cursor)
+            edges[count].target, edges[count].log_draw = NONE, log_draw
+            edges[count].log_posterior = _log_prior(prior, log_draw)
             count += 1
-        cur.switch(prior, cursor, term)
+        term = cur.next_eligible(cursor, term + 1)
     return count
 
 
@@ -237,7 +258,7 @@ def _normalise_scope(memo: Memo, node: int, scope: int, start: int, stop: int) -
 def _expand(walk: Walk, node: int) -> None:
     memo, used = walk.memo, walk.memo.used[0]
     members, first = members_of(memo, node), used.edges
-    cur.move_to(walk.prior, walk.cursor, members)
+    move_to(walk.prior, walk.cursor, walk.effects, members)
     count = _list_neighbours(walk, memo.edges[first:])
     score_neighbours(walk.scorer, members, memo.switched[:count], memo.scores)
     for at in range(count):

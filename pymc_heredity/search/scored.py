@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pymc_heredity.search.jit import entry_point
 from pymc_heredity.search.memo import Memo, term_keys
+from pymc_heredity.space.graph import ragged_rows
 
 MAX_MODELS = 1 << 18
 
@@ -108,12 +109,6 @@ def harvest(memo: Memo) -> Scored:
     switches = ragged_rows(edges["term"][edge], np.append(0, np.cumsum(is_edge)), n_terms)
     models = at_nodes[np.concatenate([rows[~is_edge], source[edge]])] != switches
     return Scored(models, key[rows], score[rows], log_posterior[rows])
-
-
-def ragged_rows(terms: np.ndarray, starts: np.ndarray, n_terms: int) -> sparse.csr_array:
-    """Make rows of indicators from their terms, laid end to end."""
-    parts = np.ones(len(terms), dtype=bool), terms.astype(np.int32), starts.astype(np.int32)
-    return sparse.csr_array(parts, shape=(len(starts) - 1, n_terms))
 
 
 def merge(tables: Sequence[Scored]) -> Scored:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_heredity.search.chain import Draws
+from pymc_heredity.search.draws import Draws
 
 WINDOW = 64
 _TOO_CORRELATED = 0.3
@@ -44,9 +44,10 @@ class Thinning:
         n_draws = sum(len(draws.gamma) for draws in self._window)
         if n_draws < WINDOW:
             return
-        gamma = np.vstack([draws.gamma for draws in self._window])
+        window = Draws(*map(np.concatenate, zip(*self._window, strict=True)))
+        gamma = window.listed(window.listed_terms) if window.members.size else window.gamma
         # Of the other unknowns, the first is the slow one: an intercept or a variance.
-        state = np.vstack([draws.state[:, :1] for draws in self._window])
+        state = window.state[:, :1]
         state /= np.maximum(state.std(axis=0), 1e-300)
         correlation = _largest_autocorrelation(np.hstack([gamma[:, gamma.any(axis=0)], state]))
         factor = 1.0

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from pymc_heredity.space import monomials
 
@@ -69,10 +70,15 @@ class TermGraph:
         needed[self.parent[at_limit[self.child]]] = True
         return gamma & ~needed
 
-    def all_models(self) -> np.ndarray:
-        """List every model's indicators at once. Count them first."""
+    def all_models(self, at_least: float = np.inf) -> np.ndarray:
+        """List every model's indicators at once; count them first.
+
+        With `at_least`, list only the models in as many of the first terms as make that number.
+        """
         gamma = np.zeros((1, len(self)), dtype=bool)
         for term in range(len(self)):
+            if len(gamma) >= at_least:
+                return gamma[:, :term]
             with_term = gamma[self.eligible(gamma, slice(term, term + 1))[:, 0]]
             with_term[:, term] = True
             gamma = np.vstack([gamma, with_term])
@@ -88,3 +94,9 @@ class TermGraph:
                 return
             gamma[addable[-1]] = True
             gamma[addable[-1] + 1 :] = False
+
+
+def ragged_rows(terms: np.ndarray, starts: np.ndarray, n_terms: int) -> sparse.csr_array:
+    """Make rows of indicators from their terms, laid end to end."""
+    parts = np.ones(len(terms), dtype=bool), terms.astype(np.int32), starts.astype(np.int32)
+    return sparse.csr_array(parts, shape=(len(starts) - 1, n_terms))

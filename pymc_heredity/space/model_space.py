@@ -1,17 +1,18 @@
 """The space of models between a base model and a full model."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict, dataclass
-from functools import cached_property
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, lru_cache
 from itertools import compress
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pymc_heredity.errors import HeredityError, check_choice, check_count, listing
 from pymc_heredity.space import monomials
 from pymc_heredity.space.counting import Census, take_census
-from pymc_heredity.space.graph import TermGraph
+from pymc_heredity.space.graph import TermGraph, ragged_rows
 from pymc_heredity.space.labels import MAX_ORDER, Monomial, Vocabulary
 
 
@@ -81,6 +82,8 @@ class ModelSpace:
         self._base_rows = base
         self._rows = full[monomials.find(base, full) < 0]
         self._graph = TermGraph.of(self._rows, self.heredity)
+        self._whole: ModelSpace = self
+        self._kept: np.ndarray | None = None
 
     @classmethod
     def polynomial(
@@ -205,7 +208,7 @@ class ModelSpace:
         return self._labels(self._graph.removable(self._member(model)))
 
     def __eq__(self, other: object) -> bool:
-        return (
+        return other is self or (
             isinstance(other, ModelSpace)
             and (self.predictors, self.heredity) == (other.predictors, other.heredity)
             and np.array_equal(self._rows, other._rows)
@@ -229,6 +232,25 @@ class ModelSpace:
     @property
     def _count_if_known(self) -> int | None:
         return None if self._census is None else self._census.count
+
+    def _part(self, terms: np.ndarray) -> "ModelSpace":
+        """Give the space of some terms and their ancestors, which remembers the `_whole`."""
+        listed = monomials.as_monomials(self._rows[terms]) + monomials.as_monomials(self._base_rows)
+        part = ModelSpace(replace(self._spec, degree=None, terms=tuple(listed), exclude=()))
+        padding = (0, 0), (0, self._rows.shape[1] - part._rows.shape[1])
+        rows = np.pad(part._rows, padding, constant_values=monomials.PAD)
+        part._whole, part._kept = self, monomials.find(self._rows, rows)
+        return part
+
+    def _widened(self, models: sparse.csr_array) -> sparse.csr_array:
+        """Give rows of indicators over the terms of the whole space."""
+        if self._kept is None:
+            return models
+        return ragged_rows(self._kept[models.indices], models.indptr, len(self._whole._graph))
+
+    def _narrowed(self, models: sparse.csr_array) -> sparse.csr_array:
+        """Undo `_widened`, leaving out any other terms."""
+        return models if self._kept is None else models[:, self._kept]
 
     def _full_model(self) -> np.ndarray:
         spec = self._spec
@@ -283,3 +305,9 @@ class ModelSpace:
 
     def _labels(self, gamma: np.ndarray) -> tuple[str, ...]:
         return tuple(compress(self.terms, gamma.tolist()))
+
+
+@lru_cache(maxsize=4)
+def space_of(spec: SpaceSpec) -> ModelSpace:
+    """Build a space, or reuse it: a large one takes a second."""
+    return ModelSpace(spec)

@@ -81,7 +81,7 @@ def test_rows_with_missing_values_are_dropped_and_counted():
         (DATA[:0], "no rows"),
         (DATA.rename(columns={"c": "a"}), "several columns named 'a'"),
         ({"y": [1, 2, 3], "a": [1, 2], "b": [1, 2, 3]}, "one length"),
-        ("data.csv", "data must be"),
+        (42, "data must be"),
     ],
 )
 def test_bad_data(data, message):

@@ -175,7 +175,48 @@ def test_the_dispersion_is_recovered_and_no_dispersion_is_poisson():
 @pytest.mark.parametrize("family", FAMILIES[2:])
 def test_large_counts_and_exposures(family):
     rng, data = np.random.default_rng(0), simulated(60)
-    mean = np.exp(18 + 2 * data.a) * (rng.gamma(5, 0.2, 60) if family != "poisson" else 1)
+    mean = np.exp(22 + 2 * data.a) * (rng.gamma(5, 0.2, 60) if family != "poisson" else 1)
     idata = fit("y ~ a + b", data.assign(y=rng.poisson(mean), o=25.0), family=family, offset="o")
     best = ph.coefficients(idata, using="best")
-    assert (abs(best["mean"] - pd.Series({"Intercept": -7, "a": 2})) < 4 * best.sd).all()
+    assert (abs(best["mean"] - pd.Series({"Intercept": -3, "a": 2})) < 4 * best.sd).all()
+
+
+@pytest.mark.filterwarnings("ignore::pymc_heredity.HeredityWarning")
+def test_a_zero_cell_is_evidence_in_proportion_to_its_exposure():
+    def log_bayes_factor(exposure, count):
+        e = np.append(exposure, np.full(199, 1000))
+        y = np.append(count, np.random.default_rng(0).poisson(e[1:]))
+        data = {"y": y, "f": ["b"] + ["a"] * 199, "o": np.log(e)}
+        top = ph.top_models(fit("y ~ f", data, family="poisson", offset="o"))
+        return top.query("size == 1").log_bayes_factor.item()
+
+    # No Bayes factor beats the likelihood ratio, whose log is the exposure.
+    assert log_bayes_factor(0.5, 0) < 0.5
+    assert 12 > log_bayes_factor(12, 0) > log_bayes_factor(12, 1) > log_bayes_factor(12, 4)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_heredity.HeredityWarning")
+@pytest.mark.parametrize(
+    ("seed", "n", "family"),
+    [(10, 40, "bernoulli"), (38, 20, "bernoulli"), (0, 40, "poisson"), (24, 20, "poisson")],
+)
+def test_small_tables_with_rare_levels_and_far_points(seed, n, family):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"a": rng.lognormal(size=n), "b": rng.normal(size=n)})
+    data["f"] = rng.choice(list("uvwx"), n, p=[0.6, 0.25, 0.1, 0.05])
+    binary = family == "bernoulli"
+    data["y"] = (
+        rng.random(n) < special.expit(2 * data.b)
+        if binary
+        else rng.poisson(np.exp(1.5 * data.b - 1))
+    )
+    for run in range(15, 20):
+        idata = fit("y ~ a + b + f", data, degree=2, family=family, random_seed=run)
+        assert ph.predict(idata, data)["mean"].mean() == pytest.approx(data.y.mean(), rel=0.25)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_heredity.HeredityWarning")
+@pytest.mark.parametrize("family", FAMILIES[2:])
+def test_one_wild_count(family):
+    data = simulated(100).assign(y=[10**6, *np.random.default_rng(0).poisson(0.3, 99)])
+    assert np.isfinite(probabilities(fit("y ~ .", data, degree=2, family=family))).all()

@@ -84,9 +84,9 @@ def test_whitening_and_the_effects_match_dense_algebra(groups):
     columns, covariance = [], []
     for grouping, root in zip(design._groupings, roots, strict=True):
         labels = DATA[list(grouping.term.factors)].astype(str).agg(":".join, axis=1)
-        x = np.column_stack([np.ones(N), stats.zscore(DATA.a, ddof=1)])[
-            :, [int(e[0] != "1") for e in grouping.term.effects]
-        ]
+        x = np.column_stack(
+            [np.ones(N), (DATA.a - grouping.term.intercept * DATA.a.mean()) / DATA.a.std()]
+        )[:, [int(e[0] != "1") for e in grouping.term.effects]]
         columns += [x * (labels == level).to_numpy()[:, None] for level in grouping.levels]
         covariance += [root @ root.T] * len(grouping.levels)
     z, prior = np.hstack(columns), linalg.block_diag(*covariance)
@@ -183,3 +183,23 @@ def test_prediction_for_seen_and_new_groups(clustered):
 def test_bad_groups(formula, options, message):
     with pytest.raises(ph.HeredityError, match=message):
         fit(formula, DATA, **options)
+
+
+def test_slopes_without_an_intercept_cross_at_zero():
+    rng, t, group = np.random.default_rng(0), np.tile(np.arange(10.0), 12), np.repeat(range(12), 10)
+    data = {"t": t, "g": group, "y": (1 + rng.normal(size=12)[group]) * t + rng.normal(0, 0.3, 120)}
+    idata = fit("y ~ t + (0 + t | g)", data, draws=200, chains=2)
+    assert idata.posterior["sigma"].mean() == pytest.approx(0.3, abs=0.06)
+
+
+def test_a_nested_grouping_may_be_left_out_of_new_rows():
+    idata = fit("y ~ a + (1 | rater/site)", DATA, draws=500, chains=2)
+    pd.testing.assert_frame_equal(
+        ph.predict(idata, DATA.drop(columns="site")), ph.predict(idata, DATA.assign(site=99))
+    )
+
+
+@pytest.mark.filterwarnings("ignore:This run cannot be trusted")
+def test_the_limit_on_the_variance_ratio_is_announced():
+    with pytest.warns(ph.HeredityWarning, match="100,000 times"):
+        fit("y ~ a + (1 | site)", DATA.assign(y=DATA.y + 1e7 * np.sin(SITE)), draws=100, chains=2)

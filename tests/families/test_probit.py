@@ -9,8 +9,8 @@ from pymc_heredity.families.choice import regression_of
 from pymc_heredity.priors.model import cells_of
 from pymc_heredity.results.monte_carlo import mixing
 from pymc_heredity.search import probit
-from pymc_heredity.search.chain import Settings
 from pymc_heredity.search.jit import entry_point
+from pymc_heredity.search.settings import Settings
 from tests import oracle
 from tests.helpers import fit, reference, simulated
 

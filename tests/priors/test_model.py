@@ -8,7 +8,7 @@ from scipy import sparse, stats
 import pymc_heredity as ph
 from pymc_heredity.priors.model import cells_of
 from pymc_heredity.results.prior_inclusion import _uniform_by_gibbs, draw_prior, prior_inclusion
-from pymc_heredity.search.cursor import log_priors
+from pymc_heredity.search.log_priors import log_priors
 from tests import oracle
 from tests.helpers import CUSTOM_PRIORS, PRIORS
 

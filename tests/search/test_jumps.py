@@ -5,10 +5,13 @@ import pytest
 from scipy import stats
 
 import pymc_heredity as ph
+from pymc_heredity.families.choice import regression_of
 from pymc_heredity.search.jumps import JUMPS
 from tests import oracle
 from tests.helpers import CUSTOM_PRIORS, PRIORS, new_chain, simulated
 
+# Unequal correlations give the swap its Hastings term.
+DATA = simulated().assign(b=lambda d: d.b + 0.5 * d.a, c=lambda d: d.c + 0.6 * d.b)
 ALL_PRIORS = PRIORS | CUSTOM_PRIORS
 PER_MODEL = 15_000
 # Some 120 cases are tested; without its Hastings term a kernel must fall below 1e-30.
@@ -40,13 +43,14 @@ def p_value(counts, matrix):
 def check(kind, design, data, prior, weight=0.5):
     truth = oracle.Space(design.space)
     posterior = oracle.normalised(truth.log_priors(prior) + truth.log_bayes_factors(data, "y"))
-    matrix = oracle.transition_matrix(kind, truth, prior, posterior, weight)
+    guides = regression_of(design, ph.Intrinsic()).guides
+    matrix = oracle.transition_matrix(kind, truth, prior, posterior, weight, guides=guides)
     np.testing.assert_allclose(matrix.sum(axis=1), 1, atol=1e-12)
     np.testing.assert_allclose(posterior @ matrix, posterior, atol=1e-13)
 
     counts = one_jump_counts(new_chain(design, prior, {kind: 1}, weight), truth)
     assert p_value(counts, matrix) > LEVEL
-    uncorrected = oracle.transition_matrix(kind, truth, prior, posterior, weight, hastings=False)
+    uncorrected = oracle.transition_matrix(kind, truth, prior, posterior, weight, False, guides)
     assert p_value(counts, uncorrected) < 1e-30
 
 
@@ -54,26 +58,35 @@ def check(kind, design, data, prior, weight=0.5):
 @pytest.mark.parametrize("heredity", ["strong", "weak"])
 @pytest.mark.parametrize("kind", JUMPS)
 def test_each_kernel_alone(kind, heredity, prior):
-    data = simulated()
-    check(kind, ph.Design("y ~ a^3 + a^2:b + b^2", data, heredity=heredity), data, prior)
+    data = DATA
+    formula = "y ~ a^2 + a*b + a*c + c^2" if kind == "swap" else "y ~ a^3 + a^2:b + b^2"
+    check(kind, ph.Design(formula, data, heredity=heredity), data, prior)
+
+
+@pytest.mark.parametrize("kind", JUMPS[:2])
+def test_thrift_changes_no_decision(kind, ozone):
+    design = ph.Design("ozone ~ .", ozone, degree=2, heredity="weak")
+    thrifty, plain = (new_chain(design, ph.HOP(), {kind: 1}, thrifty=x) for x in (True, False))
+    np.testing.assert_array_equal(thrifty.run(200, 50).gamma, plain.run(200, 50).gamma)
+    assert thrifty.n_scored < plain.n_scored
 
 
 @pytest.mark.parametrize("weight", [0, 0.9, 1])
 @pytest.mark.parametrize("kind", JUMPS[:2])
 def test_posterior_weight(kind, weight):
-    data = simulated()
+    data = DATA
     check(kind, ph.Design("y ~ a + b", data, degree=2, heredity="weak"), data, ph.HOP(), weight)
 
 
 @pytest.mark.parametrize("heredity", ["strong", "weak"])
 @pytest.mark.parametrize("kind", JUMPS)
 def test_with_a_base_model(kind, heredity):
-    data = simulated()
+    data = DATA
     design = ph.Design("y ~ a^2*b + b*c + b^2", data, heredity=heredity, base=["a"])
     check(kind, design, data, ph.HLP())
 
 
-@pytest.mark.parametrize("kind", JUMPS)
+@pytest.mark.parametrize("kind", JUMPS[:4])
 def test_with_models_too_large_for_the_data(kind):
     data = simulated(n=5)
     design = ph.Design("y ~ a + b", data, degree=2, heredity="weak")
@@ -81,11 +94,14 @@ def test_with_models_too_large_for_the_data(kind):
 
 
 def test_the_mixture_uses_its_frequencies():
-    data, prior, shares = simulated(), ph.HOP(), np.array([0.5, 0.4, 0.1])
+    data, prior, shares = simulated(), ph.HOP(), np.array([0.45, 0.3, 0.05, 0.15, 0.05])
     design = ph.Design("y ~ a + b", data, degree=2)
     truth = oracle.Space(design.space)
     posterior = oracle.normalised(truth.log_priors(prior) + truth.log_bayes_factors(data, "y"))
-    matrices = np.array([oracle.transition_matrix(k, truth, prior, posterior) for k in JUMPS])
+    guides = regression_of(design, ph.Intrinsic()).guides
+    matrices = np.array(
+        [oracle.transition_matrix(k, truth, prior, posterior, guides=guides) for k in JUMPS]
+    )
     chain = new_chain(design, prior)
     assert p_value(one_jump_counts(chain, truth), np.tensordot(shares, matrices, 1)) > LEVEL
 
