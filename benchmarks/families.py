@@ -39,9 +39,9 @@ def speed() -> None:
         start = time.perf_counter()
         idata = ph.fit("y ~ .", data, cores=1, random_seed=1, progressbar=False, **options)
         mcse, ours = ph.inclusion(idata).mcse.max(), time.perf_counter() - start
-        gamma, plain = sample_plain(ph.Design("y ~ .", data, **options), link, 3000)
+        gamma, plain = sample_plain(ph.Design("y ~ .", data, **options), link, 9000)
         # Its tuning is a fixed cost, and its error falls with the square root of the rest.
-        needed = plain / 7 * (1 + 6 * max(largest_mcse(gamma) / TARGET, 1) ** 2)
+        needed = plain / 19 * (1 + 18 * max(largest_mcse(gamma) / TARGET, 1) ** 2)
         print(
             f"{link}: fit has mcse {mcse:.4f} in {ours:.1f} s. Plain PyMC has "
             f"{largest_mcse(gamma):.3f} in {plain:.0f} s ({plain / ours:.0f} times as long), and "

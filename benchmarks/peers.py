@@ -21,15 +21,15 @@ TARGET = 0.01
 EXACT = exact_answers("ozone_two_way_g_prior")["EPP"]
 DATA = ph.datasets.ozone()
 
-# BAS's count of the models does not return within minutes here, so it is replaced by a constant.
+# BAS's count of the models does not return within minutes here, so it is replaced by a no-op.
 BAS_CALL = """
 suppressMessages(library(BAS))
-assignInNamespace("count.heredity.models", function(...) 2^25, "BAS")
+assignInNamespace("count.heredity.models", function(frame, n.models) n.models, "BAS")
 arguments <- commandArgs(TRUE)
 d <- read.csv(arguments[1]); d[-1] <- scale(d[-1]); set.seed(as.integer(arguments[3]))
 seconds <- system.time(fit <- bas.lm(ozone ~ .^2, d, prior = "g-prior", alpha = nrow(d),
   modelprior = uniform(), method = "MCMC", force.heredity = TRUE, renormalize = TRUE,
-  n.models = 2^20, MCMC.iterations = as.numeric(arguments[2])))[["elapsed"]]
+  MCMC.iterations = as.numeric(arguments[2])))[["elapsed"]]
 cat(paste(c("seconds", fit$namesx), c(seconds, fit$probne0)), sep = "\\n")
 """
 

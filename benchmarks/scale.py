@@ -107,7 +107,7 @@ def tall() -> None:
             seconds = time.perf_counter() - start
         difference = ph.top_models(idata, 1).log_bayes_factor[0] / float(printed.split()[-1]) - 1
         print(
-            f"Dask: {seconds:.1f} s; the log Bayes factor differs by {abs(difference):.1e}, relatively"
+            f"Dask: {seconds:.1f} s; relative difference in log Bayes factor {abs(difference):.1e}"
         )
 
 

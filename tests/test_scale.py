@@ -99,7 +99,7 @@ def test_enumeration_on_threads_does_not_depend_on_them(ozone, monkeypatch):
     arguments, options = ("ozone ~ hum + temp + dpg + ibt + vis", ozone[:60]), {"degree": 2}
     whole = probabilities(fit(*arguments, **options))
     monkeypatch.setattr(tree, "_SPLIT_ABOVE", 1000)
-    monkeypatch.setattr(tree, "_BLOCK", 500)
+    monkeypatch.setattr(tree, "_BLOCK", 1100)
     one, two = (fit(*arguments, **options, cores=cores) for cores in (1, 2))
     assert one["posterior"].equals(two["posterior"])
     np.testing.assert_allclose(probabilities(two), whole, atol=1e-12)

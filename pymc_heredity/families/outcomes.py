@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from pymc_heredity.design.design import Design
 from pymc_heredity.design.groups import Grouping
@@ -78,12 +79,12 @@ def outcome(
     """Give the SciPy distribution of the response, by draw and row."""
     mean = inverse_link(family, eta)
     if family.is_gaussian:
-        return stats.norm(mean, others["sigma"][..., None] * np.sqrt(context.noise))
+        return scipy.stats.norm(mean, others["sigma"][..., None] * np.sqrt(context.noise))
     if family.is_proportion:
         # A probability that rounds to 0 or 1 would make an outcome impossible.
-        return stats.binom(context.trials.astype(np.int64), np.clip(mean, 1e-300, 1 - 1e-16))
+        return scipy.stats.binom(context.trials.astype(np.int64), np.clip(mean, 1e-300, 1 - 1e-16))
     mean = np.clip(mean, 1e-300, 1e15)
     if family.name == "poisson":
-        return stats.poisson(mean)
+        return scipy.stats.poisson(mean)
     alpha = others["alpha"][..., None]
-    return stats.nbinom(alpha, np.minimum(alpha / (alpha + mean), 1 - 1e-16))
+    return scipy.stats.nbinom(alpha, np.minimum(alpha / (alpha + mean), 1 - 1e-16))

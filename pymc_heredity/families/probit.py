@@ -6,7 +6,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from pymc_heredity.design.design import Design
 from pymc_heredity.design.reduction import counted
@@ -197,7 +198,7 @@ class ProbitRegression(Regression):
     @cached_property
     def _points(self) -> np.ndarray:
         reduction = self.design._frame[1]
-        sobol = stats.qmc.Sobol(reduction.p0 + min(reduction.selectable.shape) + 1, seed=0)
+        sobol = scipy.stats.qmc.Sobol(reduction.p0 + min(reduction.selectable.shape) + 1, seed=0)
         half = special.ndtri(sobol.random(_IMPORTANCE_POINTS // 2)).T
         return np.hstack([half, -half])
 

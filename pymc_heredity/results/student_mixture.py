@@ -4,8 +4,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
-from scipy.optimize.elementwise import find_root
+import scipy
+from scipy import special
 
 _REACH = 16.0
 _STEPS = 1 << 16
@@ -41,7 +41,7 @@ class StudentMixture(NamedTuple):
     def density(self, row: int, x: np.ndarray) -> np.ndarray:
         """Give one row's density at `x`, leaving out its mass at zero."""
         spread = self.scale[row] > 0
-        parts = stats.t.pdf(
+        parts = scipy.stats.t.pdf(
             x[:, None], self.freedom, self.location[row, spread], self.scale[row, spread]
         )
         return parts @ self.weights[spread]
@@ -61,6 +61,8 @@ class StudentMixture(NamedTuple):
         rows = rows[~at_zero[rows]]
         result = np.where(at_zero, 0.0, low)
         if len(rows):
+            # Imported here, as scipy.stats is by its long name, to keep both out of a plain fit.
+            from scipy.optimize.elementwise import find_root
 
             def excess(share: np.ndarray, at: np.ndarray) -> np.ndarray:
                 return self._spread_below(low[at] + share * (high - low)[at], at) - target[at]

@@ -93,7 +93,7 @@ def test_enumeration_beyond_the_tables_cap_stays_exact(ozone, monkeypatch):
     options = {"degree": 2, "method": "exact", "prior": ph.HOP(1, 1)}
     whole = fit(*arguments, **options)
     monkeypatch.setattr(scored, "MAX_MODELS", 100)
-    monkeypatch.setattr("pymc_heredity.search.tree._BLOCK", 500)
+    monkeypatch.setattr("pymc_heredity.search.tree._BLOCK", 1100)
     monkeypatch.setattr("pymc_heredity.search.tree._SPLIT_ABOVE", 1000)
     capped = fit(*arguments, **options)
     assert len(ph.top_models(capped, 1000)) <= 100
