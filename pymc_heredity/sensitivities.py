@@ -117,5 +117,7 @@ def _sample_again(run: Run, prior: ModelPrior) -> Run:
     rng = np.random.default_rng(used["random_seed"] or 0)
     regression = run.collapsed()
     if run.space._kept is not None:
-        regression = regression_of(regression.design._on(run.space._whole), regression.coef_prior)
+        regression = regression_of(
+            regression.design._on(run.space._whole, may_be_wide=True), regression.coef_prior
+        )
     return Search(regression, prior).sample(schedule, settings, rng)[0]

@@ -4,6 +4,7 @@ import arviz as az
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from distributed import Client, LocalCluster
 from scipy import sparse, stats
@@ -20,7 +21,7 @@ from tests.search.test_scoring import awkward_data
 
 @pytest.fixture
 def everything_is_wide(monkeypatch):
-    monkeypatch.setattr(designs.Design, "_is_wide", property(lambda self: self.space._kept is None))
+    monkeypatch.setattr(designs.Design, "_should_be_wide", lambda self: True)
 
 
 @pytest.mark.filterwarnings("ignore:Aliased")
@@ -42,6 +43,22 @@ def test_columns_built_on_demand_score_as_the_reduction_does(case, slots, monkey
     )
     np.testing.assert_allclose(found.score, expected.score, atol=1e-7, rtol=1e-9)
     np.testing.assert_allclose(found.conditional, expected.conditional, atol=1e-7)
+
+
+@pytest.mark.usefixtures("everything_is_wide")
+def test_a_wide_design_in_fit_and_in_a_pymc_model():
+    data = simulated()
+    design = ph.Design("y ~ a + b", data, degree=2)
+    with pm.Model():
+        ph.CollapsedNormal("y", ph.Heredity("gamma", design.space), design, observed=design.y)
+        sampled = ph.complete(
+            pm.sample(tune=200, chains=2, cores=1, random_seed=1, progressbar=False)
+        )
+    fitted, truth = fit("y ~ a + b", data, degree=2), oracle.Space(design.space)
+    exact = oracle.normalised(truth.log_priors(ph.HOP()) + truth.log_bayes_factors(data, "y"))
+    for idata in (sampled, fitted):
+        np.testing.assert_allclose(probabilities(idata), exact @ truth.gamma, atol=1e-9)
+    np.testing.assert_allclose(ph.predict(sampled, data), ph.predict(fitted, data), atol=1e-3)
 
 
 def test_keeping_only_the_drawn_terms_keeps_the_answers(ozone, ozone_fit, monkeypatch, tmp_path):
@@ -70,6 +87,8 @@ def test_an_interaction_without_main_effects_among_200_predictors(seed):
     idata = fit(X, X[:, 0] * X[:, 1] + rng.normal(size=500), degree=2)
     assert ph.top_models(idata, 1).terms[0] == ("x1", "x2", "x1:x2")
     assert idata.posterior.sizes["term"] < 500
+    if seed == 0:
+        assert "x1:x2" in ph.report(idata)
     table = ph.inclusion(idata)
     assert table.prior["x1"] == pytest.approx(1 / 201)
     sizes = np.arange(201)

@@ -1,7 +1,6 @@
 """Data met with a model space."""
 
-import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,27 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_heredity.design.encoding import Encoding, Predictor, mean_and_sd, weighted_blocks
+from pymc_heredity.design.encoding import Encoding, Predictor, mean_and_sd
 from pymc_heredity.design.formula import Formula
 from pymc_heredity.design.full_model import build_space
 from pymc_heredity.design.groups import Grouping
-from pymc_heredity.design.reduction import Reduction
+from pymc_heredity.design.observations import Observations, read_only
 from pymc_heredity.design.response import Family, check_two_classes, rarity_notices
-from pymc_heredity.design.selection import Selection, is_constant
+from pymc_heredity.design.selection import Selection
 from pymc_heredity.design.table import Table, formula_and_table
 from pymc_heredity.errors import HeredityError, check_flag, listing, warn
-from pymc_heredity.priors.mixture import RSS_RATIO_FLOOR
-from pymc_heredity.space.model_space import ModelSpace
 
-MAX_COLUMNS = 5000
-"""The most columns that are ever built all at once."""
-
-_MAX_WIDE_COLUMNS = 10_000_000
-_WIDE_IF_SHORT = 1000
 _MAX_CELLS = 1 << 29
 
 
-class Design:
+class Design(Observations):
     """A formula and a table, turned into a model space and its columns.
 
     Rows with missing values are dropped, and columns that cannot be predictors are left out.
@@ -154,6 +146,7 @@ class Design:
             )
         )
         self.rows = used.rows
+        self._is_wide = self._should_be_wide()
         self._check_width()
         self._observe(used.response.values)
 
@@ -176,7 +169,7 @@ class Design:
     @cached_property
     def X(self) -> np.ndarray:
         """The design matrix, built on first use."""
-        return _read_only(self._matrix(self._values))
+        return read_only(self._matrix(self._values))
 
     @property
     def event(self) -> str | None:
@@ -229,162 +222,7 @@ class Design:
             f"<Design: {self._formula!r}, {len(self.y):,} rows, {len(self.space._graph):,} terms>"
         )
 
-    @property
-    def _is_wide(self) -> bool:
-        """Whether the search builds columns as it needs them, as only a plain Gaussian one can."""
-        n_columns, plain = (
-            self._encoding.n_columns,
-            self._family.is_gaussian and not self._groupings,
-        )
-        many = n_columns > min(MAX_COLUMNS, max(_WIDE_IF_SHORT, 2 * len(self._values)))
-        return plain and many and self.space._kept is None
-
-    def _check_width(self) -> None:
-        n_columns, limit = (
-            self._encoding.n_columns,
-            _MAX_WIDE_COLUMNS if self._is_wide else MAX_COLUMNS,
-        )
-        n_main = sum(len(predictor.mean) for predictor in self._encoding.predictors)
-        if n_columns > limit or n_main > MAX_COLUMNS:
-            raise HeredityError(
-                f"The full model has {n_columns:,} columns, of which {n_main:,} are main effects. "
-                f"The limits for this family are {limit:,} and {MAX_COLUMNS:,}. Lower the degree, "
-                "or use fewer predictors or levels."
-            )
-
-    @cached_property
-    def _reduced(self) -> Encoding:
-        """The columns in `_reduction`: all or, if wide, the base's and the main effects."""
-        if not self._is_wide:
-            return self._encoding
-        return replace(
-            self._encoding, space=self.space._part(np.flatnonzero(self.space._graph.order == 1))
-        )
-
-    def _on(self, space: ModelSpace) -> "Design":
-        """Give this design for a part of its space, or for the whole again."""
-        other = copy.copy(self)
-        for cached in ("X", "_frame", "_reduced"):
-            vars(other).pop(cached, None)
-        other.space, other._encoding = space, replace(self._encoding, space=space)
-        if self._is_sample:
-            if self.space._kept is not None:
-                raise HeredityError("The data were streamed, so this needs ph.fit on them again.")
-            kept = (
-                np.isin(self._encoding.term_of, [-1, *space._kept])
-                if space._kept is not None
-                else slice(None)
-            )
-            other._reduction = self._reduction.restricted(kept, other._encoding.term_of)
-        else:
-            other._observe(self.y)
-        return other
-
     def _matrix(self, values: np.ndarray) -> np.ndarray:
         if len(values) * self._encoding.n_columns > _MAX_CELLS and self._is_wide:
             raise HeredityError("This design is too wide to build whole. ph.fit does not need to.")
         return self._encoding.columns(values, raw=not self._encoding.standardize)
-
-    @cached_property
-    def _root_weights(self) -> np.ndarray:
-        """The square roots of the weights, scaled to a mean weight of one."""
-        if self._weights is None:
-            return np.ones(len(self._values))
-        return np.sqrt(self._weights / self._mean_weight)
-
-    @property
-    def _is_sample(self) -> bool:
-        """Whether the data were streamed, and the rows here are only a sample of them."""
-        return self._reduction.n != len(self.y)
-
-    @property
-    def _weights(self) -> np.ndarray | None:
-        return self._extras.get("weights")
-
-    @property
-    def _offset(self) -> np.ndarray | None:
-        return self._extras.get("offset")
-
-    @property
-    def _trials(self) -> np.ndarray | None:
-        return self._extras.get("trials")
-
-    def _computed_columns(self) -> np.ndarray:
-        """Give the intercept and the columns that the computation uses."""
-        return np.column_stack([np.ones(len(self._values)), self._encoding.columns(self._values)])
-
-    @cached_property
-    def _frame(self) -> tuple[np.ndarray, Reduction]:
-        """An orthonormal basis of the weighted columns, and their reduction in its coordinates."""
-        frame, triangle = np.linalg.qr(self._computed_columns() * self._root_weights[:, None])
-        return frame, Reduction(
-            np.pad(triangle, ((0, 0), (0, 1))), len(frame), self._encoding.term_of
-        )
-
-    def _with_family(self, family: Family) -> "Design":
-        """Give this design with another link, or as Bernoulli if its response is 0 and 1."""
-        if (family.name, family.link) == (self._family.name, self._family.link):
-            return self
-        family.check_options(weighted=self._weights is not None, counted=False, grouped=False)
-        other = copy.copy(self)
-        other._family = replace(family, levels=self._family.levels or ("0", "1"))
-        other._observe(self.y)
-        return other
-
-    def _with_response(self, y: np.ndarray) -> "Design":
-        """Give this design for another response in the same rows."""
-        if np.array_equal(y, self.y):
-            return self
-        if np.shape(y) != self.y.shape or not np.isfinite(y).all():
-            raise HeredityError(
-                f"observed must be {len(self.y):,} finite numbers, as design.y is; got shape "
-                f"{np.shape(y)} with {(~np.isfinite(y)).sum()} missing or infinite."
-            )
-        other = copy.copy(self)
-        other._observe(np.array(y, dtype=float))
-        return other
-
-    def _observe(self, y: np.ndarray) -> None:
-        self.y = _read_only(y)
-        target, name = self._target, self._response.name
-        if self._family.levels and not np.isin(y, (0, 1)).all():
-            raise HeredityError(f'{name} must be 0 or 1, or the design have family="bernoulli".')
-        if is_constant(target):
-            raise HeredityError(f"The response {name} is constant, so there is nothing to explain.")
-        center, scale = mean_and_sd(target)
-        reduction = Reduction.of(self._blocks(), self._reduced.term_of)
-        self._adopt(replace(reduction, y_center=center, y_scale=scale))
-
-    def _adopt(self, reduction: Reduction) -> None:
-        self._reduction, name = reduction, self._response.name
-        if reduction.p0 >= reduction.n:
-            raise HeredityError(
-                f"The base model has {reduction.p0} parameters for {reduction.n} rows. Use fewer "
-                "base terms."
-            )
-        exact = reduction.residual @ reduction.residual < RSS_RATIO_FLOOR * reduction.n
-        if exact and self._family.is_gaussian:
-            raise HeredityError(f"The base terms fit {name} exactly: nothing is left to explain.")
-
-    @property
-    def _target(self) -> np.ndarray:
-        if self._trials is not None:
-            return self.y / self._trials
-        return (
-            self.y - self._offset
-            if self._family.is_gaussian and self._offset is not None
-            else self.y
-        )
-
-    def _blocks(self) -> Iterator[np.ndarray]:
-        """Yield the weighted ``[1, X, y]``, with y standardised, some rows at a time."""
-        center, scale = mean_and_sd(self._target)
-        return weighted_blocks(
-            self._reduced, self._values, (self._target - center) / scale, self._root_weights
-        )
-
-
-def _read_only(array: np.ndarray) -> np.ndarray:
-    # The reduction was computed from these values, and would not follow a change.
-    array.flags.writeable = False
-    return array

@@ -71,7 +71,7 @@ class Reduction:
             n += len(block)
         return cls(triangle, n, term_of)
 
-    def restricted(self, columns: np.ndarray | slice, term_of: np.ndarray) -> "Reduction":
+    def restricted(self, columns: np.ndarray, term_of: np.ndarray) -> "Reduction":
         """Keep some columns of X."""
         triangle = self.triangle
         kept = np.column_stack([triangle[:, 0], triangle[:, 1:-1][:, columns], triangle[:, -1]])

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_heredity.design.design import MAX_COLUMNS, Design
+from pymc_heredity.design.design import Design
 from pymc_heredity.design.encoding import Encoding, read_numbers, weighted_blocks
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.formula import Formula
+from pymc_heredity.design.observations import MAX_COLUMNS
 from pymc_heredity.design.partitions import Source
 from pymc_heredity.design.reduction import Reduction
 from pymc_heredity.design.selection import dropped_notices
@@ -37,7 +38,7 @@ def streamed_design(formula: str, source: Source, **options: Any) -> Design:
 
     options |= {role: _reusable(options[role]) for role in ("base", "exclude")}
     design, columns = _from_witnesses(formula, source, options)
-    if design._encoding.n_columns > MAX_COLUMNS:
+    if design._is_wide:
         return Design(formula, source.load(), **options)
     rows = _Rows(design._encoding, design._response, design._extra_columns)
     moments = reduce(_Moments.plus, source.map(rows.moments, columns))

@@ -9,7 +9,8 @@ from pytensor.graph import ancestors
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_heredity.design.design import MAX_COLUMNS, Design
+from pymc_heredity.design.design import Design
+from pymc_heredity.design.observations import MAX_COLUMNS
 from pymc_heredity.design.response import Family
 from pymc_heredity.errors import HeredityError, warn
 from pymc_heredity.families.choice import regression_of
@@ -134,7 +135,7 @@ class _Collapsed(pm.distributions.distribution.Distribution):
         if design._encoding.n_columns > MAX_COLUMNS:
             raise HeredityError(f"{cls.__name__} takes up to {MAX_COLUMNS:,} columns. Use ph.fit.")
         if design._is_wide:
-            design = design._on(design.space._part(np.arange(len(design.space._graph))))
+            design = design._on(design.space)
         return design._with_family(cls._family)
 
 

@@ -252,7 +252,7 @@ def _read_design(spec: dict[str, Any], group: xr.Dataset, space: ModelSpace) -> 
     design._reduction = Reduction(
         group["triangle"].values,
         spec["n"],
-        design._reduced.term_of,
+        encoding.term_of,
         spec["y_center"],
         spec["y_scale"],
     )
