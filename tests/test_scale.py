@@ -13,7 +13,8 @@ import pymc_heredity as ph
 from pymc_heredity import workers
 from pymc_heredity.design import design as designs, partitions, streaming
 from pymc_heredity.priors.model import cells_of
-from pymc_heredity.search import columns, log_priors, tree
+from pymc_heredity.results import diagnostics
+from pymc_heredity.search import columns, gaussian, log_priors, tree
 from tests import oracle
 from tests.helpers import CUSTOM_PRIORS, PRIORS, fit, new_chain, probabilities, reference, simulated
 from tests.search.test_scoring import awkward_data
@@ -217,3 +218,62 @@ def test_dask_without_and_with_a_cluster(ozone):
         remote = fit("ozone ~ .", ozone, client=client, **options)
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 20
     assert remote["posterior"].equals(fit("ozone ~ .", ozone, **options)["posterior"])
+
+
+def odd_tall_tables():
+    data = simulated(3000, signal=0.1)
+    row, noise = data.index, np.random.default_rng(0).normal(size=3000)
+    rare = row == 1234
+    level = np.array([f"v{i}" for i in range(250)])
+    return {
+        "named index": (data.set_index("a"), "y ~ .", {}),
+        "untidy name": (data.rename(columns={"a": "a "}), "y ~ a + b", {}),
+        "rare difference": (data.assign(d=data.b - 0.01 * rare), "y ~ a + I(b - d)", {}),
+        "rare residual": (data.assign(y=data.c + 0.01 * rare), "y ~ a + b", {"offset": "c"}),
+        "many levels": (data.assign(f=level[row // 12]), "y ~ .", {}),
+        "sparse text": (
+            data.assign(f=np.where(row % 30 == 7, level[row // 75], None)),
+            "y ~ .",
+            {},
+        ),
+        "run with a repeat": (data.assign(run=row - rare, y=row + noise), "y ~ .", {}),
+    }
+
+
+@pytest.mark.usefixtures("small_parts")
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("case", odd_tall_tables().values(), ids=odd_tall_tables())
+def test_streaming_keeps_the_predictors_that_loading_keeps(case, tmp_path):
+    data, formula, options = case
+    data.to_parquet(path := tmp_path / "data.parquet")
+    found, expected = (fit(formula, x, **options) for x in (path, ph.read_table(path)))
+    pd.testing.assert_frame_equal(ph.top_models(found), ph.top_models(expected), rtol=1e-7)
+
+
+def test_the_files_of_a_folder_must_have_the_same_columns(tmp_path):
+    simulated().drop(columns="b").to_parquet(tmp_path / "1.parquet")
+    simulated().to_parquet(tmp_path / "2.parquet")
+    with pytest.raises(ph.HeredityError, match="only one has b"):
+        fit("y ~ .", tmp_path)
+
+
+@pytest.mark.usefixtures("everything_is_wide")
+def test_a_wide_run_that_meets_the_cap_on_columns_warns(monkeypatch):
+    data = simulated(200).assign(f=lambda d: [f"v{i % 20}" for i in d.index])
+    data["y"] += 10 * (data.index % 20)
+    assert ph.diagnose(fit("y ~ a + f", data)).trusted
+    for module in (gaussian, diagnostics):
+        monkeypatch.setattr(module, "MAX_WIDE_RANK", 10)
+    with pytest.warns(ph.HeredityWarning, match="over 10 columns may matter"):
+        assert not ph.diagnose(fit("y ~ a + f", data)).trusted
+    with pytest.raises(ph.HeredityError, match="20 columns for 200 rows"):
+        fit("y ~ a + f", data, method="exact")
+
+
+def test_using_a_term_that_was_never_drawn():
+    X = np.random.default_rng(0).normal(size=(100, 47))
+    idata = fit(X[:, 1:], X[:, 0] + X[:, 1], degree=2)
+    assert ph.coefficients(idata, using=["x1"]).index[-1] == "x1"
+    assert "x44:x45" not in ph.inclusion(idata).index
+    with pytest.raises(ph.HeredityError, match="never was"):
+        ph.coefficients(idata, using=["x44", "x45", "x44:x45"])

@@ -114,7 +114,12 @@ class Encoding:
     @cached_property
     def n_columns(self) -> int:
         """The number of columns, found without listing them."""
-        return int(self._basis_widths.astype(float)[self._terms].prod(axis=1).sum())
+        return int(self.widths.sum())
+
+    @property
+    def widths(self) -> np.ndarray:
+        """Each term's number of columns, the base's first."""
+        return self._basis_widths.astype(float)[self._terms].prod(axis=1)
 
     @cached_property
     def _layout(self) -> tuple[np.ndarray, np.ndarray]:

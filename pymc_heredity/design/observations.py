@@ -47,6 +47,17 @@ class Observations:
         many = min(MAX_COLUMNS, max(_WIDE_IF_SHORT, 2 * len(self._values)))
         return self._family.is_gaussian and not self._groupings and self._encoding.n_columns > many
 
+    def _may_exceed(self, gamma: np.ndarray, most: int) -> bool:
+        """Tell whether the search was wide, and a term more takes a model over `most` columns."""
+        if len(self.y) <= most:
+            return False
+        whole = copy.copy(self)
+        whole._encoding = replace(self._encoding, space=self.space._whole)
+        if not whole._should_be_wide():
+            return False
+        widths = self._encoding.widths[len(self.space._base_rows) :]
+        return bool((gamma @ widths).max() + whole._encoding.widths.max() > most)
+
     def _check_width(self) -> None:
         n_columns = self._encoding.n_columns
         limit = _MAX_WIDE_COLUMNS if self._is_wide else MAX_COLUMNS

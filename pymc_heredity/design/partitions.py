@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import pandas as pd
 
-from pymc_heredity.errors import HeredityError
+from pymc_heredity.errors import HeredityError, listing
 
 _BATCH_ROWS = 1 << 17
 
@@ -91,9 +91,21 @@ class _Parquet(_File):
             self.n_rows = self._dataset.count_rows()
         except (pa.ArrowException, OSError) as error:
             raise HeredityError(f"Cannot read {path} as Parquet: {error}") from None
+        self._check_columns_agree()
+
+    def _check_columns_agree(self) -> None:
+        files = list(self._dataset.get_fragments())
+        for file in files[1:]:
+            if odd := set(file.physical_schema.names) ^ set(files[0].physical_schema.names):
+                raise HeredityError(
+                    f"{files[0].path} and {file.path} must have the same columns, but only one "
+                    f"has {listing(sorted(odd))}."
+                )
 
     def load(self) -> pd.DataFrame:
-        return self._dataset.to_table().to_pandas() if self._path.is_dir() else super().load()
+        from pymc_heredity.reading.parquet import as_frame
+
+        return as_frame(self._dataset.to_table()) if self._path.is_dir() else super().load()
 
     def head(self) -> pd.DataFrame:  # type: ignore[override]
         return next(self._parts(None))
@@ -109,16 +121,25 @@ class _Parquet(_File):
 
     def _parts(self, columns: Sequence[str] | None) -> Iterator[pd.DataFrame]:
         """Read batches, holding little of even a huge row group."""
+        import pyarrow as pa
         import pyarrow.dataset as ds
         import pyarrow.parquet as pq
 
+        from pymc_heredity.reading.layout import tidy_name
+        from pymc_heredity.reading.parquet import as_frame
+
         start = 0
+        names = [n for n in self._dataset.schema.names if not columns or tidy_name(n) in columns]
         for fragment in self._dataset.get_fragments():
             keys = ds.get_partition_keys(fragment.partition_expression)
-            stored = columns and [name for name in columns if name not in keys]
+            stored = [name for name in names if name not in keys]
             with pq.ParquetFile(fragment.path, buffer_size=1 << 20, pre_buffer=False) as file:
                 for batch in file.iter_batches(_BATCH_ROWS, columns=stored, use_threads=False):
-                    part = batch.to_pandas().assign(**keys)
+                    table = pa.Table.from_batches([batch])
+                    for name, key in keys.items():
+                        value = pa.scalar(key, self._dataset.schema.field(name).type)
+                        table = table.append_column(name, pa.repeat(value, len(batch)))
+                    part = as_frame(table)
                     yield part.set_axis(pd.RangeIndex(start, start := start + len(part)))
 
 

@@ -17,7 +17,10 @@ from pymc_heredity.design.table import Kind, Table
 from pymc_heredity.errors import HeredityError, listing
 from pymc_heredity.space.labels import Vocabulary
 
-_ID_NAME = re.compile(
+ID_SHARE = 0.8
+"""Text with more levels than this share of its rows is taken for an identifier."""
+
+ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|idx|index|key|no|nr|row|rownames|run|obs|serial)\.?|unnamed: \d+|#|)"
     r"|.*[a-z]I[dD]"
 )
@@ -220,9 +223,9 @@ def dropped_notices(
 
 def _is_identifier(name: str, present: np.ndarray, levels: tuple[str, ...] | None) -> bool:
     if levels is not None:
-        return len(levels) == len(present) > 2 or len(levels) > max(10, 0.8 * len(present))
+        return len(levels) == len(present) > 2 or len(levels) > max(10, ID_SHARE * len(present))
     whole = (present == np.round(present)).all()
-    return bool(_ID_NAME.fullmatch(name) and whole and len(np.unique(present)) == len(present))
+    return bool(ID_NAME.fullmatch(name) and whole and len(np.unique(present)) == len(present))
 
 
 def read_vector(role: str, given: Any, table: Table) -> np.ndarray | None:

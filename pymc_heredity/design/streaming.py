@@ -1,11 +1,9 @@
 """A Gaussian design from a table too large to hold, in three passes of flat memory.
 
-The first pass keeps *witnesses*: a thin sample, with each column's extremes and distinct values.
-The usual rules for columns then give on those rows what they would give on all. The second pass
-finds the means and scales, and the third the QR reduction.
+The first pass keeps `Witnesses`, from which the columns are learnt. The second finds the means and
+scales, and the third the QR reduction.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -17,13 +15,12 @@ from pymc_heredity.design.design import Design
 from pymc_heredity.design.encoding import Encoding, read_numbers, weighted_blocks
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.formula import Formula
-from pymc_heredity.design.observations import MAX_COLUMNS
 from pymc_heredity.design.partitions import Source
 from pymc_heredity.design.reduction import Reduction
 from pymc_heredity.design.selection import dropped_notices
 from pymc_heredity.design.table import Table
+from pymc_heredity.design.witnesses import Witnesses
 from pymc_heredity.errors import warn
-from pymc_heredity.space.labels import MAX_ORDER
 
 MAX_LOADED_ROWS = 250_000
 _SAMPLE_ROWS = 10_000
@@ -83,13 +80,13 @@ def _from_witnesses(
         *(name for v in [parsed.response, *terms.variables] for name in v.columns),
     }
     columns = required = [name for name in names if name in mentioned]
-    factors = {v.factor_column for v in terms.variables}
     for name in sorted(mentioned):
         head.column(name)
-    stride = source.n_rows // _SAMPLE_ROWS
+    share = _SAMPLE_ROWS / source.n_rows
     for _ in columns:
-        pick = partial(_witnesses, required, options["weights"], factors, stride)
-        witnesses = _gathered(source.map(pick, columns), pick)
+        roles = parsed.response, options["weights"], options["offset"]
+        pick = Witnesses(required, list(terms.variables), *roles, share)
+        witnesses = pick.gathered(source.map(pick, columns))
         design = Design.__new__(Design)
         design._learn(formula, witnesses, **options)
         variables = [
@@ -103,50 +100,6 @@ def _from_witnesses(
         required = used
     design.rows = witnesses.index.to_numpy()[design.rows]
     return design, used
-
-
-def _gathered(
-    parts: Iterator[pd.DataFrame], pick: Callable[[pd.DataFrame], pd.DataFrame]
-) -> pd.DataFrame:
-    """Join the parts' witnesses, thinning them now and then so that they stay few."""
-    held: list[pd.DataFrame] = []
-    for part in parts:
-        held = [*held, part] if len(held) < 32 else [pick(pd.concat([*held, part]))]
-    return pick(pd.concat(held))
-
-
-def _witnesses(
-    required: list[str],
-    weights: str | None,
-    factors: set[str | None],
-    stride: int,
-    part: pd.DataFrame,
-) -> pd.DataFrame:
-    """Keep every `stride`-th row, and the first row to show each thing that the rules look for."""
-    table, keep = Table(part), part.index.to_numpy() % max(stride, 1) == 0
-    columns = {name: table.column(name) for name in table.names}
-    absent = {name: column.isna().to_numpy() for name, column in columns.items()}
-    usable = ~np.any([absent[name] for name in required], axis=0)
-    if weights in columns:
-        usable &= table.numbers(weights) != 0
-    for name, column in columns.items():
-        keep[absent[name].argmax()] = True
-        numeric = column.dtype.kind in "iuf" and name not in factors
-        for among in [usable] if usable.all() else [usable, ~absent[name]]:
-            rows = np.flatnonzero(among & ~absent[name])
-            keep[rows[_telling(column.iloc[rows], numeric)]] = True
-    return part[keep]
-
-
-def _telling(column: pd.Series, numeric: bool) -> np.ndarray:
-    if not numeric or column.empty:
-        return np.flatnonzero(~column.duplicated().to_numpy())[: MAX_COLUMNS + 2]
-    values = column.to_numpy(dtype=float)
-    # The first rows usually have enough distinct values, which spares hashing them all.
-    first = np.unique(values[: 8 * MAX_ORDER], return_index=True)[1]
-    if len(first) <= MAX_ORDER:
-        first = np.flatnonzero(~column.duplicated().to_numpy())
-    return np.append(np.sort(first)[: MAX_ORDER + 1], [values.argmin(), values.argmax()])
 
 
 class _Moments(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_heredity.design.reduction import first_columns, span
+from pymc_heredity.errors import HeredityError
 from pymc_heredity.families.least_squares import LeastSquares
 from pymc_heredity.families.regression import Drawn, Regression, too_large
 from pymc_heredity.priors.cells import Cells
@@ -55,8 +56,13 @@ class GaussianRegression(Regression):
 
     def enumerate(self, cells: Cells, n_models: int | None, tally: Tally, cores: int) -> None:
         """Score every model."""
-        if n_models is None or n_models > _MAX_ENUMERATED or self.design._is_wide:
-            raise too_large(f"{_MAX_ENUMERATED:,} models, in a design that is not wide")
+        if n_models is None or n_models > _MAX_ENUMERATED:
+            raise too_large(f"{_MAX_ENUMERATED:,} models")
+        if self.design._is_wide:
+            raise HeredityError(
+                f"With {self.design._encoding.n_columns:,} columns for {len(self.design.y):,} "
+                'rows, this design is too wide for method="exact". Use method="mcmc".'
+            )
         score_every_model(cells, iter(self._scorer, None), n_models, tally, cores)
 
     def _scorer(self) -> Gaussian:

@@ -16,6 +16,7 @@ from pymc_heredity.results.estimators import ESTIMATORS, FROM_DRAWS, Posterior
 from pymc_heredity.results.monte_carlo import Mixing, mixing
 from pymc_heredity.results.probe import can_probe, probe_missing_mass
 from pymc_heredity.results.run import Run
+from pymc_heredity.search.columns import MAX_WIDE_RANK
 from pymc_heredity.search.jumps import JUMPS
 
 MAX_MCSE = 0.025
@@ -173,6 +174,8 @@ class Checks:
     def problems(self) -> tuple[str, ...]:
         """What is wrong, in plain words."""
         posterior = self.posterior
+        if self._is_capped:
+            return (f"models of over {MAX_WIDE_RANK:,} columns may matter, but were ruled out",)
         independent = self._run.exact is not None or posterior.is_reweighted
         if not self._run.space.terms or (posterior.is_exact and independent):
             return ()
@@ -192,6 +195,11 @@ class Checks:
         if not found:
             error = posterior.inclusion().mcse.max(initial=0)
             return f"The run can be trusted: the largest Monte Carlo error is {error:.2g}."
+        if self._is_capped:
+            return (
+                f"This run cannot be trusted: {found}, since the design is wide. Exclude the terms "
+                "with the most columns, merge levels, or take a sparser prior."
+            )
         if posterior.is_reweighted:
             return (
                 f"The run under {self._run.prior} does not cover the prior {posterior.prior}: "
@@ -203,6 +211,11 @@ class Checks:
                 f"The probabilities are exact, but the draws cannot be trusted: {found}. {remedy}"
             )
         return f"This run cannot be trusted: {found}. {remedy}"
+
+    @cached_property
+    def _is_capped(self) -> bool:
+        regression = self._run.regression
+        return bool(regression and regression.design._may_exceed(self._run.gamma, MAX_WIDE_RANK))
 
     def _few_draws(self) -> str | None:
         draws = self.posterior.effective_draws

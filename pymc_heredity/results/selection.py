@@ -12,6 +12,7 @@ from pymc_heredity.results import store
 from pymc_heredity.results.diagnostics import reweighted
 from pymc_heredity.results.estimators import Posterior
 from pymc_heredity.space.graph import TermGraph
+from pymc_heredity.space.model_space import ModelSpace
 
 Using = str | int | Iterable[str]
 
@@ -87,7 +88,7 @@ def weighted_models(posterior: Posterior, using: Using) -> tuple[np.ndarray, np.
     elif isinstance(using, numbers.Integral):
         models = posterior.models().best(check_count("using", using))
     elif isinstance(using, Iterable) and not isinstance(using, str):
-        return posterior.run.space._member(using)[None], np.ones(1)
+        return _named_model(posterior.run.space, using)[None], np.ones(1)
     else:
         raise HeredityError(
             'using must be "average", "best", "median", a number of top models or a list of '
@@ -96,6 +97,18 @@ def weighted_models(posterior: Posterior, using: Using) -> tuple[np.ndarray, np.
     weights = resample(models.probability / models.probability.sum(), _MAX_AVERAGED)
     rows = np.flatnonzero(weights)
     return models.gamma[rows].toarray(), weights[rows]
+
+
+def _named_model(space: ModelSpace, terms: Iterable[str]) -> np.ndarray:
+    gamma = space._whole._member(terms)
+    if space._kept is None:
+        return gamma
+    if lost := np.setdiff1d(np.flatnonzero(gamma), space._kept).tolist():
+        raise HeredityError(
+            f"This result keeps only the terms that were drawn, and {space._whole.terms[lost[0]]} "
+            "never was. To estimate that model, fit a formula with just its terms."
+        )
+    return gamma[space._kept]
 
 
 def resample(weights: np.ndarray, size: int) -> np.ndarray:
