@@ -126,7 +126,7 @@ def test_a_lone_chain_is_checked_by_its_halves(ozone):
         ({"jumps": {"local": -1}}, "at least 0"),
         ({"posterior_weight": 1.5}, "from 0 to 1"),
         ({"random_seed": "x"}, "random_seed"),
-        ({"degree": 2, "method": "exact"}, "too large"),
+        ({"degree": 3, "method": "exact"}, "too large"),
     ],
 )
 def test_bad_options(ozone, options, message):

@@ -10,16 +10,23 @@ from pymc_heredity.reading.layout import refuse_repeats, tidy_name
 
 
 def read_parquet(raw: bytes) -> pd.DataFrame:
-    """Read the columns as stored, with an index that pandas saved by name among them."""
+    """Read the columns as stored."""
     try:
-        table = pq.ParquetFile(pa.BufferReader(raw)).read()
-        frame = table.to_pandas(ignore_metadata=True, date_as_object=False)
+        frame = as_frame(pq.ParquetFile(pa.BufferReader(raw)).read())
+    except HeredityError:
+        raise
     except (pa.ArrowException, OSError, ValueError) as error:
         raise HeredityError(f"It is a damaged Parquet file ({error}). Export it again.") from error
-    names = [tidy_name(name) for name in table.column_names]
-    refuse_repeats(names, "The file")
     if len(frame) == 0:
         raise HeredityError("It has no rows of data.")
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))
+
+
+def as_frame(table: pa.Table) -> pd.DataFrame:
+    """Convert a table or a batch of it, with an index that pandas saved by name as a column."""
+    names = [tidy_name(name) for name in table.column_names]
+    refuse_repeats(names, "The file")
+    frame = table.to_pandas(ignore_metadata=True, date_as_object=False)
     frame.columns = names
     for name, kind in zip(names, table.schema.types, strict=True):
         if name.startswith("__index_level_"):
@@ -29,5 +36,4 @@ def read_parquet(raw: bytes) -> pd.DataFrame:
         elif pa.types.is_string(kind) or pa.types.is_large_string(kind):
             spelling = {text: tidy(text).strip() or None for text in frame[name].dropna().unique()}
             frame[name] = frame[name].map(spelling)
-    frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
     return frame
