@@ -120,13 +120,13 @@ def _newton_step(s: Laplace, rank: int) -> float:
 
 
 @compiled
-def _maximise(s: Laplace, rank: int, y: np.ndarray, diverging: float) -> float:
+def _maximise(s: Laplace, rank: int, y: np.ndarray, diverging: float, start: np.ndarray) -> float:
     """Give the maximum log-likelihood of `y`, or NaN if the last step exceeds `diverging`."""
     eta, fit = s.rows.eta, s.fit[0]
     fit.log_alpha = fit.start_log_alpha
     copy(s.base_fit, eta)
     for i in range(rank):
-        add_multiple(dot(s.start, s.basis[i]) - dot(s.base_fit, s.basis[i]), s.basis[i], eta)
+        add_multiple(dot(start, s.basis[i]) - dot(s.base_fit, s.basis[i]), s.basis[i], eta)
     value = evaluate(s.response, s.rows, y, fit.log_alpha)
     if not value > fit.base_log_likelihood:
         copy(s.base_fit, eta)
@@ -180,12 +180,15 @@ def _score(s: Laplace, rank: int) -> float:
     fit, p0 = s.fit[0], s.bayes_factors.p0
     if rank >= s.bayes_factors.n:
         return -np.inf
-    value = _maximise(s, rank, s.response.y, _DIVERGING)
+    value = _maximise(s, rank, s.response.y, _DIVERGING, s.start)
+    # A neighbour's fit can be so extreme that it is the start, not the model, that fails.
+    if math.isnan(value):
+        value = _maximise(s, rank, s.response.y, _DIVERGING, s.base_fit)
     fit.separated = math.isnan(value)
     for certain in (1e-6, np.inf):
         if math.isnan(value):
             _soften(s, certain)
-            value = _maximise(s, rank, s.softened, np.inf)
+            value = _maximise(s, rank, s.softened, np.inf, s.base_fit)
     if math.isnan(value):
         raise HeredityError("A model's likelihood could not be maximised. Check for wild counts.")
     if fit.separated:
