@@ -9,6 +9,7 @@ from typing import Any
 
 from pymc_heredity.errors import HeredityError, suggestion
 from pymc_heredity.results import store
+from pymc_heredity.space.labels import split_at
 
 _MAX_LENGTH = 2000
 _WORDS = {"true": True, "false": False, "none": None}
@@ -16,19 +17,7 @@ _WORDS = {"true": True, "false": False, "none": None}
 
 def read_terms(texts: Iterable[str]) -> list[str]:
     """Cut at each comma that is outside backticks and parentheses."""
-    terms = []
-    for text in texts:
-        terms.append("")
-        depth, quoted = 0, False
-        for char in text:
-            quoted ^= char == "`"
-            if not quoted:
-                depth += (char == "(") - (char == ")")
-            if char == "," and not quoted and depth == 0:
-                terms.append("")
-            else:
-                terms[-1] += char
-    return [term.strip() for term in terms if term.strip()]
+    return [term for text in texts for term in split_at(",", text) if term]
 
 
 def read_prior(flag: str, text: str, kind: type) -> Any:

@@ -12,6 +12,7 @@ from pymc_heredity.search import cursor as cur
 from pymc_heredity.search.jit import compiled, inlined, pasted
 from pymc_heredity.search.leaps import propose_ancestry, propose_swap
 from pymc_heredity.search.memo import NONE, Memo, Walk, expand, follow, node_at_scout
+from pymc_heredity.search.vectors import first_above
 
 JUMPS = ("local", "intermediate", "global", "ancestry", "swap")
 LOCAL, INTERMEDIATE, GLOBAL, ANCESTRY, SWAP = range(len(JUMPS))
@@ -29,13 +30,7 @@ def _pick_edge(memo: Memo, node: int, scope: int, weight: float, u: float) -> in
         weight = 0.0
     if u < weight:
         cumulative = memo.cumulative[1 if scope == len(memo.order_stop) else 0]
-        share, edge, stop = u / weight, np.int64(run.start), np.int64(run.stop)
-        while edge < stop:
-            middle = (edge + stop) >> 1
-            if cumulative[middle] > share:
-                stop = middle
-            else:
-                edge = middle + 1
+        edge = first_above(cumulative, u / weight, np.int64(run.start), np.int64(run.stop))
     else:
         edge = run.start + int((u - weight) / (1 - weight) * (run.stop - run.start + 1))
     return edge if edge < run.stop else NONE  # type: ignore[return-value]

@@ -8,21 +8,14 @@ from pymc_heredity.search import cursor as cur
 from pymc_heredity.search.guides import Guides
 from pymc_heredity.search.jit import compiled, inlined
 from pymc_heredity.search.memo import Walk, members_of
-from pymc_heredity.search.vectors import contains
+from pymc_heredity.search.vectors import contains, first_above
 
 _SCREENED_SHARE = 0.75
 
 
 @compiled
 def _pick(running: np.ndarray, u: float) -> int:
-    low, high = 0, len(running) - 1
-    while low < high:
-        middle = (low + high) >> 1
-        if running[middle] > u:
-            high = middle
-        else:
-            low = middle + 1
-    return low
+    return first_above(running, u, 0, len(running) - 1)
 
 
 @compiled

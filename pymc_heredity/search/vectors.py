@@ -1,10 +1,11 @@
 """Vector arithmetic that allocates nothing."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from pymc_heredity.search.jit import compiled, vectorised
+from pymc_heredity.search.jit import compiled, inlined, vectorised
 
 
 @vectorised
@@ -54,3 +55,15 @@ def normalise(x: np.ndarray) -> float:
     for i in range(len(x)):
         x[i] *= shrink
     return length
+
+
+@inlined
+def first_above(ascending: np.ndarray, value: float, start: Any, stop: Any) -> int:
+    """Give the first position from `start` whose entry exceeds `value`, or else `stop`."""
+    while start < stop:
+        middle = (start + stop) >> 1
+        if ascending[middle] > value:
+            stop = middle
+        else:
+            start = middle + 1
+    return start

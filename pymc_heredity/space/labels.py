@@ -14,14 +14,14 @@ MAX_ORDER = 20
 _POWER = re.compile(r"(.+?)\s*(?:\^|\*\*)\s*(\d{1,6})", re.DOTALL)
 
 
-def _split(label: str) -> list[str]:
-    """Cut at each colon that is outside backticks and parentheses."""
+def split_at(separator: str, text: str) -> list[str]:
+    """Cut at each separator that is outside backticks and parentheses."""
     parts, depth, quoted = [""], 0, False
-    for char in label:
+    for char in text:
         quoted ^= char == "`"
         if not quoted:
             depth += (char == "(") - (char == ")")
-        if char == ":" and not quoted and depth == 0:
+        if char == separator and not quoted and depth == 0:
             parts.append("")
         else:
             parts[-1] += char
@@ -30,7 +30,7 @@ def _split(label: str) -> list[str]:
 
 def quote(name: str) -> str:
     """Put a name in backticks if a label could not be read back without them."""
-    plain = _split(f"{name}:x") == [name, "x"] and not _POWER.fullmatch(name)
+    plain = split_at(":", f"{name}:x") == [name, "x"] and not _POWER.fullmatch(name)
     return name if plain and "`" not in name else _in_backticks(name)
 
 
@@ -65,7 +65,7 @@ class Vocabulary:
         """Read a label whose predictors come in any order."""
         if not isinstance(label, str):
             raise HeredityError(f"A term is a label such as 'a:b' or 'a^2', not {label!r}.")
-        factors = [self._factor(part) for part in _split(label)]
+        factors = [self._factor(part) for part in split_at(":", label)]
         unknown = [name for name, _ in factors if name not in self._position]
         if unknown and label in self._position:
             return (self._position[label],)
