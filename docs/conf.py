@@ -4,12 +4,16 @@ The source folder is the repository, so that the notebooks are read where they l
 link means the same here as on GitHub.
 """
 
+import logging
 import re
 from pathlib import Path
 
 from sphinx.application import Sphinx
 
 from pymc_heredity import __version__
+
+# The theme turns on INFO logging for every library.
+logging.getLogger("pytensor").setLevel(logging.WARNING)
 
 project = "pymc-heredity"
 release = __version__
@@ -22,7 +26,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"
 nb_merge_streams = True
-smartquotes = False
+smartquotes_action = "D"
 
 default_role = "py:obj"
 autodoc_member_order = "bysource"
