@@ -126,7 +126,9 @@ class Design(Observations):
         if used.response.levels is not None:
             check_two_classes(parsed.response.name, used.response.levels)
         self.space, notices = build_space(used, degree, heredity)
-        predictors = [Predictor.learn(v, x.values, x.levels) for v, x in used.predictors.items()]
+        predictors = [
+            Predictor.learn(v, x.values, x.levels, x.is_date) for v, x in used.predictors.items()
+        ]
 
         self._formula = formula
         self._response = parsed.response

@@ -33,26 +33,30 @@ class Predictor:
     """A variable's basis: itself if numeric, or a dummy for each level but the first.
 
     Dummies are centred like any other column; then the choice of first level changes no model.
+    If `is_date`, the values are days since 1970.
     """
 
     variable: Variable
     levels: tuple[str, ...] | None
     mean: tuple[float, ...]
     sd: tuple[float, ...]
+    is_date: bool
 
     @classmethod
     def learn(
-        cls, variable: Variable, values: np.ndarray, levels: tuple[str, ...] | None
+        cls, variable: Variable, values: np.ndarray, levels: tuple[str, ...] | None, is_date: bool
     ) -> "Predictor":
         """Take the centre and scale from training values."""
         moments = [mean_and_sd(column) for column in _basis(values, levels).T]
-        return cls(variable, levels, *zip(*moments, strict=True))
+        mean, sd = zip(*moments, strict=True)
+        return cls(variable, levels, mean, sd, is_date)
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Predictor":
         """Undo ``dataclasses.asdict``."""
         levels = None if saved["levels"] is None else tuple(saved["levels"])
-        return cls(Variable(**saved["variable"]), levels, tuple(saved["mean"]), tuple(saved["sd"]))
+        mean, sd = tuple(saved["mean"]), tuple(saved["sd"])
+        return cls(Variable(**saved["variable"]), levels, mean, sd, saved.get("is_date", False))
 
     @property
     def labels(self) -> list[str]:

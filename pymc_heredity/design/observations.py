@@ -43,20 +43,23 @@ class Observations:
     _reduction: Reduction
     _is_wide: bool = False
 
+    @property
+    def _whole_encoding(self) -> Encoding:
+        """The columns of the space that was searched, of which a result may keep only a part."""
+        whole = self.space._whole
+        return self._encoding if whole is self.space else replace(self._encoding, space=whole)
+
     def _should_be_wide(self) -> bool:
         many = min(MAX_COLUMNS, max(_WIDE_IF_SHORT, 2 * len(self._values)))
-        return self._family.is_gaussian and not self._groupings and self._encoding.n_columns > many
+        is_plain = self._family.is_gaussian and not self._groupings
+        return is_plain and self._whole_encoding.n_columns > many
 
     def _may_exceed(self, gamma: np.ndarray, most: int) -> bool:
         """Tell whether the search was wide, and a term more takes a model over `most` columns."""
-        if len(self.y) <= most:
-            return False
-        whole = copy.copy(self)
-        whole._encoding = replace(self._encoding, space=self.space._whole)
-        if not whole._should_be_wide():
+        if len(self.y) <= most or not self._should_be_wide():
             return False
         widths = self._encoding.widths[len(self.space._base_rows) :]
-        return bool((gamma @ widths).max() + whole._encoding.widths.max() > most)
+        return bool((gamma @ widths).max() + self._whole_encoding.widths.max() > most)
 
     def _check_width(self) -> None:
         n_columns = self._encoding.n_columns

@@ -1,40 +1,57 @@
-"""Tables that are read a part at a time: Parquet files and Dask DataFrames."""
+"""Data that have yet to be read: a file, or Parquet or a Dask DataFrame a part at a time."""
 
 import os
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from itertools import accumulate
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
+import pyarrow as pa
 
 from pymc_heredity.errors import HeredityError, listing
 
 _BATCH_ROWS = 1 << 17
 
 
-class Source(Protocol):
+class File(NamedTuple):
+    """A file that is read whole, with these options of `read_table`."""
+
+    path: str
+    options: Mapping[str, Any] = {}
+
+    def read(self) -> tuple[pd.DataFrame, list[str]]:
+        """Give the table, and the reader's notices."""
+        # The readers are slow to import.
+        from pymc_heredity.reading.files import read_with_notices
+
+        return read_with_notices(self.path, **self.options)
+
+
+class Parts(Protocol):
     """A table in parts, whose index counts rows through the whole."""
 
+    names: list[str]
     n_rows: int
 
     def load(self) -> pd.DataFrame:
         """Read all of it."""
 
-    def head(self) -> pd.DataFrame:
-        """Read its first part."""
-
     def map(self, function: Callable[[pd.DataFrame], Any], columns: Sequence[str]) -> Iterator[Any]:
         """Apply a function to some columns of each part, in order."""
 
 
-def source_of(data: Any, cores: int, client: Any) -> Source | None:
+def source_of(data: Any, cores: int, client: Any) -> File | Parts | None:
     """Give a source for a path or a Dask DataFrame, and None for a table in memory."""
+    if isinstance(data, File):
+        return data
     if isinstance(data, str | os.PathLike):
         path = Path(data).expanduser()
-        return _Parquet(path, cores) if path.is_dir() or _is_parquet(path) else _File(path)
+        return _Parquet(path, cores) if path.is_dir() or _is_parquet(path) else File(str(path))
     return _Dask(data, client) if _is_dask(data) else None
 
 
@@ -46,6 +63,12 @@ def active_client(data: Any) -> Any:
         return sys.modules["distributed"].default_client()
     except ValueError:
         return None
+
+
+def stacked(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Join parts. A factor stays one, though pandas forgets it if their categories differ."""
+    factors = {name for part in parts for name in part.select_dtypes("category")}
+    return pd.concat(parts).astype(dict.fromkeys(factors, "category"))
 
 
 def _is_dask(data: Any) -> bool:
@@ -60,38 +83,18 @@ def _is_parquet(path: Path) -> bool:
         return False
 
 
-class _File:
-    """Any other file, which is one part."""
-
-    n_rows = 0
-
-    def __init__(self, path: Path) -> None:
-        self._path = path
-
-    def load(self) -> pd.DataFrame:
-        from pymc_heredity.reading import read_table
-
-        return read_table(self._path)
-
-    head = load
-
-    def map(self, function: Callable[[pd.DataFrame], Any], columns: Sequence[str]) -> Iterator[Any]:
-        yield function(self.load()[list(columns)])
-
-
-class _Parquet(_File):
+class _Parquet:
     def __init__(self, path: Path, cores: int) -> None:
-        import pyarrow as pa
         import pyarrow.dataset as ds
 
-        super().__init__(path)
-        self._cores = cores
-        try:
+        from pymc_heredity.reading.parquet import as_frame
+
+        self._path, self._cores = path, cores
+        with _explained(path):
             self._dataset = ds.dataset(path, format="parquet", partitioning="hive")
             self.n_rows = self._dataset.count_rows()
-        except (pa.ArrowException, OSError) as error:
-            raise HeredityError(f"Cannot read {path} as Parquet: {error}") from None
         self._check_columns_agree()
+        self.names = list(as_frame(self._dataset.schema.empty_table()).columns)
 
     def _check_columns_agree(self) -> None:
         files = list(self._dataset.get_fragments())
@@ -103,12 +106,10 @@ class _Parquet(_File):
                 )
 
     def load(self) -> pd.DataFrame:
-        from pymc_heredity.reading.parquet import as_frame
-
-        return as_frame(self._dataset.to_table()) if self._path.is_dir() else super().load()
-
-    def head(self) -> pd.DataFrame:  # type: ignore[override]
-        return next(self._parts(None))
+        if not self._path.is_dir():
+            return File(str(self._path)).read()[0]
+        # Arrow would cast every file to the types of the first, rounding or failing.
+        return stacked(list(self._parts(self.names)) or [pd.DataFrame()])
 
     def map(self, function: Callable[[pd.DataFrame], Any], columns: Sequence[str]) -> Iterator[Any]:
         running: deque[Future[Any]] = deque()
@@ -119,9 +120,8 @@ class _Parquet(_File):
                     yield running.popleft().result()
             yield from (future.result() for future in running)
 
-    def _parts(self, columns: Sequence[str] | None) -> Iterator[pd.DataFrame]:
+    def _parts(self, columns: Sequence[str]) -> Iterator[pd.DataFrame]:
         """Read batches, holding little of even a huge row group."""
-        import pyarrow as pa
         import pyarrow.dataset as ds
         import pyarrow.parquet as pq
 
@@ -129,11 +129,14 @@ class _Parquet(_File):
         from pymc_heredity.reading.parquet import as_frame
 
         start = 0
-        names = [n for n in self._dataset.schema.names if not columns or tidy_name(n) in columns]
+        names = [name for name in self._dataset.schema.names if tidy_name(name) in columns]
         for fragment in self._dataset.get_fragments():
             keys = ds.get_partition_keys(fragment.partition_expression)
             stored = [name for name in names if name not in keys]
-            with pq.ParquetFile(fragment.path, buffer_size=1 << 20, pre_buffer=False) as file:
+            with (
+                _explained(fragment.path),
+                pq.ParquetFile(fragment.path, buffer_size=1 << 20, pre_buffer=False) as file,
+            ):
                 for batch in file.iter_batches(_BATCH_ROWS, columns=stored, use_threads=False):
                     table = pa.Table.from_batches([batch])
                     for name, key in keys.items():
@@ -143,30 +146,45 @@ class _Parquet(_File):
                     yield part.set_axis(pd.RangeIndex(start, start := start + len(part)))
 
 
+@contextmanager
+def _explained(path: object) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError) as error:
+        raise HeredityError(f"Cannot read {path} as Parquet: {error}") from None
+
+
 class _Dask:
     def __init__(self, frame: Any, client: Any) -> None:
         self._frame, self._client = frame, client
-        self._lengths = list(frame.map_partitions(len).compute(scheduler=client))
-        self.n_rows = sum(self._lengths)
+        self._measured: dict[frozenset[str], list[tuple[Any, int]]] = {}
+        self.names = [str(name) for name in frame.columns]
+        self.n_rows = sum(length for _, length in self._parts(self.names))
 
     def load(self) -> pd.DataFrame:
         return self._frame.compute(scheduler=self._client)
 
-    def head(self) -> pd.DataFrame:
-        first = next(i for i, length in enumerate(self._lengths) if length)
-        return self._frame.partitions[first].compute(scheduler=self._client)[:_BATCH_ROWS]
-
     def map(self, function: Callable[[pd.DataFrame], Any], columns: Sequence[str]) -> Iterator[Any]:
         import dask
 
-        tasks, start = [], 0
-        for part, length in zip(
-            self._frame[list(columns)].to_delayed(), self._lengths, strict=True
-        ):
-            if length:
-                tasks.append(dask.delayed(_on_part)(function, part, start))
-            start += length
+        parts = self._parts(columns)
+        starts = accumulate((length for _, length in parts), initial=0)
+        tasks = [
+            dask.delayed(_on_part)(function, part, start)
+            for (part, length), start in zip(parts, starts, strict=False)
+            if length
+        ]
         return iter(dask.compute(*tasks, scheduler=self._client))
+
+    def _parts(self, columns: Sequence[str]) -> list[tuple[Any, int]]:
+        """Give each delayed part and its length. For fewer columns, Dask merges partitions."""
+        import dask
+
+        if (key := frozenset(columns)) not in self._measured:
+            parts = self._frame[[x for x in self._frame.columns if str(x) in key]].to_delayed()
+            lengths = dask.compute(*map(dask.delayed(len), parts), scheduler=self._client)
+            self._measured[key] = list(zip(parts, lengths, strict=True))
+        return self._measured[key]
 
 
 def _on_part(function: Callable[[pd.DataFrame], Any], part: pd.DataFrame, start: int) -> Any:

@@ -34,12 +34,13 @@ class Values:
 
     values: np.ndarray
     levels: tuple[str, ...] | None = None
+    is_date: bool = False
 
     def take(self, rows: np.ndarray) -> "Values":
         """Keep some rows, and only the levels that occur in them."""
         values = self.values[rows]
         if self.levels is None:
-            return Values(values)
+            return Values(values, is_date=self.is_date)
         used = np.unique(values).astype(int)
         renumbered = np.searchsorted(used, np.arange(len(self.levels))).tolist()
         return Values(recode(values, renumbered), tuple(self.levels[i] for i in used))
@@ -122,10 +123,11 @@ class Selection:
             variable = self.terms.variables[position]
             self._admit(variable, variable in named)
 
-        required = {formula.response.name: response, **extras, **slopes}
-        required |= {
-            term.name: codes for term, (codes, _) in zip(formula.groups, levels, strict=True)
-        }
+        # These are pairs, because a column may itself be called "weights".
+        required = [(formula.response.name, response), *extras.items(), *slopes.items()]
+        required += [
+            (term.name, codes) for term, (codes, _) in zip(formula.groups, levels, strict=True)
+        ]
         self.rows = rows = self._complete_rows(required, extras)
         self.predictors = {v: values.take(rows) for v, values in self._read.items()}
         self.response = Values(response, None if classes is None else tuple(classes)).take(rows)
@@ -141,7 +143,7 @@ class Selection:
         kind = Kind.FACTOR if variable.factor_column else Kind.NUMBER
         if not variable.computed:
             kind = table.kind(name)
-        if kind in (Kind.DATE, Kind.DATE_AS_TEXT) and not named:
+        if kind in (Kind.DATE, Kind.DURATION, Kind.DATE_AS_TEXT) and not named:
             return self._leave_out(name, "it holds dates")
         if kind is Kind.DATE_AS_TEXT:
             raise HeredityError(
@@ -152,7 +154,7 @@ class Selection:
             codes, levels = table.factor(variable.columns[0])
             read = Values(codes, tuple(levels))
         else:
-            read = Values(read_numbers(variable, table))
+            read = Values(read_numbers(variable, table), is_date=kind is Kind.DATE)
 
         present = read.values[~np.isnan(read.values)]
         if len(present) == 0 and not named:
@@ -166,7 +168,7 @@ class Selection:
                 f"{name} has a different level in each of its {len(present):,} rows, so it cannot "
                 "be a predictor. Remove it from the formula."
             )
-        if kind is Kind.DATE:
+        if kind in (Kind.DATE, Kind.DURATION):
             self.notices.append(f"{name} was converted to a number of days.")
         if kind is Kind.NUMBER_AS_TEXT:
             self.notices.append(f"{name} holds numbers as text, and was read as numbers.")
@@ -176,13 +178,13 @@ class Selection:
         self.notices.append(f"{name or 'An unnamed column'} was left out: {reason}.")
 
     def _complete_rows(
-        self, required: dict[str, np.ndarray], extras: dict[str, np.ndarray]
+        self, required: list[tuple[str, np.ndarray]], extras: dict[str, np.ndarray]
     ) -> np.ndarray:
         weights = extras.get("weights", extras.get("trials", np.ones(len(self._table))))
         self._table.refuse_rows(weights < 0, "The weights are negative")
         weighted = weights != 0
         while True:
-            columns = [*required.items(), *((v.name, x.values) for v, x in self._read.items())]
+            columns = [*required, *((v.name, x.values) for v, x in self._read.items())]
             missing: dict[str, np.ndarray] = {}
             for name, values in columns:
                 missing[name] = missing.get(name, False) | np.isnan(values)
@@ -195,7 +197,7 @@ class Selection:
             self._leave_out(flat[0].name, "it is constant in the rows that can be used")
             del self._read[flat[0]]
 
-        counts = {name: int(absent.sum()) for name, absent in missing.items()}
+        counts = [(name, int(absent.sum())) for name, absent in missing.items()]
         lost = int((~complete).sum()), int((~weighted[complete]).sum())
         self.dropped = dropped_notices(
             len(complete), *lost, counts, "trials" if "trials" in extras else "weight"
@@ -211,11 +213,11 @@ def dropped_notices(
     n_rows: int,
     n_incomplete: int,
     n_weightless: int,
-    missing: dict[str, int],
+    missing: Iterable[tuple[str, int]],
     weight: str = "weight",
 ) -> list[str]:
     """Count the rows that were dropped, and the `missing` values by column."""
-    counts = listing((f"{name}: {count:,}" for name, count in missing.items() if count), 20)
+    counts = listing((f"{name}: {count:,}" for name, count in missing if count), 20)
     incomplete = f"Dropped {n_incomplete:,} of {n_rows:,} rows for missing values ({counts})."
     weightless = f"Dropped {n_weightless:,} rows of zero {weight}."
     return [incomplete] * bool(n_incomplete) + [weightless] * bool(n_weightless)
@@ -245,4 +247,4 @@ def read_vector(role: str, given: Any, table: Table) -> np.ndarray | None:
             f"The index of {role} differs from the data's. Align them, or pass an array to match "
             "by position."
         )
-    return Table({role: np.asarray(given)}).numbers(role)
+    return Table({role: np.asanyarray(given)}).numbers(role)

@@ -15,7 +15,7 @@ from pymc_heredity.design.design import Design
 from pymc_heredity.design.encoding import Encoding, read_numbers, weighted_blocks
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.formula import Formula
-from pymc_heredity.design.partitions import Source
+from pymc_heredity.design.partitions import File, Parts
 from pymc_heredity.design.reduction import Reduction
 from pymc_heredity.design.selection import dropped_notices
 from pymc_heredity.design.table import Table
@@ -26,8 +26,13 @@ MAX_LOADED_ROWS = 250_000
 _SAMPLE_ROWS = 10_000
 
 
-def streamed_design(formula: str, source: Source, **options: Any) -> Design:
+def streamed_design(formula: str, source: File | Parts, **options: Any) -> Design:
     """Build the design, from the whole table if that is small or the model needs its rows."""
+    if isinstance(source, File):
+        table, notices = source.read()
+        design = Design(formula, table, **options)
+        design.notices = (*notices, *design.notices)
+        return design
     by_name = all(isinstance(options[role], str | None) for role in ("weights", "offset"))
     plain = options["family"] == "gaussian" and not Formula(formula).groups
     if source.n_rows <= MAX_LOADED_ROWS or not (plain and by_name):
@@ -51,7 +56,7 @@ def streamed_design(formula: str, source: Source, **options: Any) -> Design:
         vars(design).pop(cached, None)
     design._adopt(replace(design._reduction, triangle=triangle, n=moments.n))
     n_incomplete = source.n_rows - moments.n - moments.n_weightless
-    missing = dict(zip(rows.names, moments.missing.tolist(), strict=True))
+    missing = zip(rows.names, moments.missing.tolist(), strict=True)
     dropped = dropped_notices(source.n_rows, n_incomplete, moments.n_weightless, missing)
     design.notices = (*dropped, *design._column_notices, *design._alias_notices())
     for notice in design.notices:
@@ -64,15 +69,15 @@ def _reusable(labels: Any) -> Any:
 
 
 def _from_witnesses(
-    formula: str, source: Source, options: dict[str, Any]
+    formula: str, source: Parts, options: dict[str, Any]
 ) -> tuple[Design, list[str]]:
     """Learn the design from the witnesses, and list the columns that it reads.
 
     Witnesses must come from the rows that will be used, but those depend on which columns are.
     So the pass is repeated if it turns out that a column with gaps was wrongly required, or not.
     """
-    parsed, head = Formula(formula), Table(source.head())
-    names = head.names
+    parsed, names = Formula(formula), source.names
+    head = Table(pd.DataFrame(columns=names))
     extras = [name for role in ("weights", "offset") if (name := options[role])]
     terms = parsed.terms(lambda: map(Variable, names))
     mentioned = {

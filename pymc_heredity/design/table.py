@@ -1,5 +1,6 @@
 """One view of the user's table, whatever library it came from."""
 
+import datetime
 import numbers
 import re
 from collections.abc import Mapping
@@ -9,8 +10,10 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from pymc_heredity.errors import HeredityError, listing, suggestion
+from pymc_heredity.reading.arrow import to_pandas
 
 _DATE_TEXT = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?|\d{1,4}([/.-])\d\d?\2\d{2,4}( .*)?")
 # Up to this many whole numbers, written as text, are taken for the codes of a factor.
@@ -25,6 +28,7 @@ class Kind(Enum):
     FACTOR = "factor"
     DATE = "date"
     DATE_AS_TEXT = "date as text"
+    DURATION = "duration"
 
 
 class Table:
@@ -51,6 +55,10 @@ class Table:
         if name in self._repeated:
             raise HeredityError(f"The data have several columns named {name!r}. Rename them.")
         column = self._frame.iloc[:, self._position[name]]
+        if isinstance(column.dtype, pd.ArrowDtype):
+            column = to_pandas(pa.table({"cells": pa.array(column)}))["cells"].set_axis(self.index)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return _tidy_categories(column, name)
         if isinstance(column.dtype, pd.StringDtype):
             stripped = column.str.strip()
             return stripped.mask(stripped == "")
@@ -65,8 +73,10 @@ class Table:
         inferred = pd.api.types.infer_dtype(column)
         if inferred in ("boolean", "categorical"):
             return Kind.FACTOR
-        if inferred.startswith(("date", "timedelta", "period")):
+        if inferred.startswith(("date", "period")):
             return Kind.DATE
+        if inferred.startswith("timedelta"):
+            return Kind.DURATION
         if inferred not in ("string", "mixed", "mixed-integer", "time", "interval", "bytes"):
             return Kind.NUMBER
         if column.map(lambda cell: bool(_DATE_TEXT.fullmatch(str(cell)))).all() and len(column):
@@ -97,6 +107,8 @@ class Table:
         """Read a column as level numbers, with NaN where missing, and the levels as text."""
         column = self.column(name)
         codes, distinct = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
+        # An index would widen 0.1 to 0.10000000149.
+        distinct = distinct.to_numpy() if distinct.dtype == np.float32 else distinct
         texts = [_level_text(level) for level in distinct]
         levels = list(dict.fromkeys(texts))
         if not isinstance(column.dtype, pd.CategoricalDtype):
@@ -142,13 +154,26 @@ def _joined(X: Any, y: Any) -> pd.DataFrame:
     name = "y"
     while name in frame:
         name += "_"
-    values = y.array if isinstance(y, pd.Series) else np.ravel(y)
-    return frame.assign(**{name: values})
+    return frame.assign(**{name: _as_vector(y)})
+
+
+def _as_vector(y: Any) -> Any:
+    """Give one column's values, keeping its categories: their order says which is the event."""
+    if isinstance(y, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return getattr(y, "array", y)
+    column = nw.from_native(y, eager_only=True, allow_series=True, pass_through=True)
+    if isinstance(column, nw.Series):
+        y = column.to_frame().to_native()
+    elif not isinstance(column, nw.DataFrame):
+        return np.ravel(y)
+    return _as_pandas(y).iloc[:, 0].array
 
 
 def _as_pandas(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return to_pandas(pa.table(data))
     if isinstance(data, Mapping):
         return _from_mapping(data)
     if isinstance(data, list) and all(isinstance(row, Mapping) for row in data):
@@ -180,7 +205,10 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
 
 def _from_narwhals(column: nw.Series[Any]) -> Any:
     if column.dtype.is_integer() or column.dtype.is_float():
-        return column.to_numpy()
+        values = column.to_numpy()
+        # A gap turns integers into floats, which would merge long codes.
+        if not (column.dtype.is_integer() and column.null_count() and (abs(values) >= 2**53).any()):
+            return values
     if isinstance(column.dtype, nw.Enum):
         return pd.Categorical(column.to_list(), column.dtype.categories)
     if isinstance(column.dtype, nw.Categorical):
@@ -194,6 +222,14 @@ def _tidy(cell: Any, name: str) -> Any:
     return cell.strip() or None if isinstance(cell, str) else cell
 
 
+def _tidy_categories(column: pd.Series, name: str) -> pd.Series:
+    given = column.cat.categories.tolist()
+    if (tidied := [_tidy(level, name) for level in given]) == given:
+        return column
+    codes, levels = pd.factorize(np.array([*tidied, None], dtype=object))
+    return pd.Series(pd.Categorical.from_codes(codes[column.cat.codes], levels), column.index)
+
+
 def _to_numbers(column: pd.Series) -> np.ndarray:
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
@@ -203,7 +239,7 @@ def _to_numbers(column: pd.Series) -> np.ndarray:
     if inferred == "period":
         column, inferred = column.dt.to_timestamp(), "date"
     if inferred.startswith("date"):
-        column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
+        column = pd.to_datetime(column, utc=True) - pd.Timestamp("1970-01-01", tz="UTC")
     if inferred.startswith(("date", "timedelta")):
         column = pd.to_timedelta(column) / pd.Timedelta(days=1)
     if column.dtype == object or inferred in ("complex", "string"):
@@ -219,7 +255,9 @@ def _number(cell: Any) -> float:
 
 
 def _level_text(level: Any) -> str:
-    """Spell a level the same whether it came as 2, 2.0 or "2"."""
+    """Spell a level the same whether it came as 2, 2.0 or "2", and as a date or its midnight."""
+    if isinstance(level, datetime.datetime):
+        return str(level).removesuffix(" 00:00:00")
     if isinstance(level, numbers.Real) and not isinstance(level, bool) and float(level) % 1 == 0:
         return str(int(level))  # type: ignore[call-overload]
     return str(level)

@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_heredity.design.encoding import read_numbers
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.observations import MAX_COLUMNS
+from pymc_heredity.design.partitions import stacked
 from pymc_heredity.design.selection import ID_NAME, ID_SHARE
 from pymc_heredity.design.table import Table
 from pymc_heredity.errors import HeredityError
@@ -57,8 +58,8 @@ class Witnesses:
         """Join the parts' witnesses, thinning them now and then so that they stay few."""
         held: list[pd.DataFrame] = []
         for part in parts:
-            held = [*held, part] if len(held) < 32 else [self(pd.concat([*held, part]))]
-        return self(pd.concat(held), is_all=True)
+            held = [*held, part] if len(held) < 32 else [self(stacked([*held, part]))]
+        return self(stacked(held), is_all=True)
 
     def _computed(self, table: Table) -> Iterator[tuple[str, pd.Series]]:
         """Evaluate what may vary in rows where no single column stands out."""

@@ -72,6 +72,21 @@ def read_table(
     HeredityWarning
         For what was skipped, such as a title, or decided, such as a code page.
     """
+    return read_with_notices(
+        path, sheet=sheet, encoding=encoding, sep=sep, decimal=decimal, header=header
+    )[0]
+
+
+def read_with_notices(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+) -> tuple[pd.DataFrame, list[str]]:
+    """Do the work of `read_table`, and give the text of its warnings too."""
     if not isinstance(path, str | os.PathLike):
         raise HeredityError(f"path must be the name of a file, not {type(path).__name__}.")
     if sheet is not None and not isinstance(sheet, str):
@@ -99,9 +114,10 @@ def read_table(
         raise HeredityError(f"Cannot read {os.fspath(path)!r}. {error}") from error.__cause__
     if ignored := [name for name, value in unused.items() if value is not None]:
         notices.append(f"Ignored {' and '.join(ignored)}, which this kind of file does not need.")
+    notices = [f"{Path(path).name}: {notice}" for notice in notices]
     for notice in notices:
-        warn(f"{Path(path).name}: {notice}")
-    return frame
+        warn(notice)
+    return frame, notices
 
 
 def _check_encoding(encoding: str) -> str:

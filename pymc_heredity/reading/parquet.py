@@ -5,6 +5,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pymc_heredity.errors import HeredityError
+from pymc_heredity.reading.arrow import to_pandas
 from pymc_heredity.reading.grid import tidy
 from pymc_heredity.reading.layout import refuse_repeats, tidy_name
 
@@ -23,17 +24,12 @@ def read_parquet(raw: bytes) -> pd.DataFrame:
 
 
 def as_frame(table: pa.Table) -> pd.DataFrame:
-    """Convert a table or a batch of it, with an index that pandas saved by name as a column."""
+    """Convert a table or a batch of it, spelling names and text as in any other file."""
     names = [tidy_name(name) for name in table.column_names]
     refuse_repeats(names, "The file")
-    frame = table.to_pandas(ignore_metadata=True, date_as_object=False)
-    frame.columns = names
+    frame = to_pandas(table).rename(columns=tidy_name)
     for name, kind in zip(names, table.schema.types, strict=True):
-        if name.startswith("__index_level_"):
-            del frame[name]
-        elif pa.types.is_decimal(kind):
-            frame[name] = frame[name].map(float, na_action="ignore").astype(float)
-        elif pa.types.is_string(kind) or pa.types.is_large_string(kind):
+        if name in frame and (pa.types.is_string(kind) or pa.types.is_large_string(kind)):
             spelling = {text: tidy(text).strip() or None for text in frame[name].dropna().unique()}
             frame[name] = frame[name].map(spelling)
     return frame

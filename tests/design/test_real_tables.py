@@ -96,6 +96,66 @@ def test_factors_from_numbers_and_codes():
     np.testing.assert_allclose(*(ph.predict(idata, DATA.assign(f=f)) for f in (codes, codes * 1.0)))
 
 
+def arrow_backed(frame):
+    return pa.table(frame).to_pandas(types_mapper=pd.ArrowDtype)
+
+
+def test_the_event_is_the_second_category_however_the_response_arrives():
+    words = ["yes", "no"] * 18
+    y = pd.Categorical(words, ["yes", "no"], ordered=True)
+    enum, data = pl.Series("y", words, pl.Enum(["yes", "no"])), DATA.assign(y=y)
+    tables = [
+        data,
+        pa.table(data),
+        arrow_backed(data),
+        pl.DataFrame([pl.Series("a", DATA.a), enum]),
+    ]
+    responses = [y, data.y, data[["y"]], pd.Index(y), enum, enum.to_frame()]
+    for arguments in [*(("y ~ a", x) for x in tables), *((DATA[["a"]], x) for x in responses)]:
+        design = ph.Design(*arguments, family="bernoulli")
+        assert (design.event, design.y.tolist()) == ("no", [0, 1] * 18)
+    unordered = pa.table({"a": DATA.a, "y": pa.array(words).dictionary_encode()})
+    for table in (unordered, arrow_backed(unordered)):
+        assert ph.Design("y ~ a", table, family="bernoulli").event == "yes"
+
+
+@pytest.mark.parametrize("dtype", [object, "string", pd.ArrowDtype(pa.string()), "category"])
+def test_blank_text_is_missing_and_padding_is_no_level(dtype):
+    with notice(r"9 of 36 rows .*\(f: 9\)"):
+        design = ph.Design("y ~ f", DATA.assign(f=pd.Series(["u", " u", "", "v"] * 9, dtype=dtype)))
+    assert design.columns == ("f[v]",)
+    np.testing.assert_array_equal(design.X[:, 0] > 0, [0, 0, 1] * 9)
+
+
+@pytest.mark.parametrize("table", [pl.DataFrame, pa.table, arrow_backed])
+def test_long_codes_stay_apart_beside_a_gap(table):
+    with notice("Dropped 12 of 36"):
+        design = ph.Design("y ~ C(g)", table({"y": DATA.y, "g": [2**60, 2**60 + 1, None] * 12}))
+    assert design.columns == (f"C(g)[{2**60 + 1}]",)
+
+
+def test_the_index_that_pandas_leaves_in_arrow_is_no_predictor():
+    assert ph.Design("y ~ .", pa.table(DATA[DATA.a > 0])).columns == ("a", "b", "c")
+
+
+def test_a_level_is_known_again_in_another_type():
+    days = [dt.date(2020, 1, 1 + i % 3) for i in range(36)]
+    for first, *others in [
+        [pd.to_datetime(days), days, list(map(str, days))],
+        [[0.1, 0.2, 0.7] * 12, np.float32([0.1, 0.2, 0.7] * 12)],
+    ]:
+        design = ph.Design("y ~ C(g)", DATA.assign(g=first))
+        for column in others:
+            np.testing.assert_array_equal(design.transform({"g": column}), design.X)
+
+
+def test_gaps_in_weights_and_in_a_response_called_weights():
+    data = DATA.assign(weights=DATA.y.mask(DATA.index < 2))
+    with notice("Dropped 3 of 36"):
+        design = ph.Design("weights ~ a", data, weights=np.ma.masked_equal(np.arange(1, 37), 36))
+    np.testing.assert_array_equal(design.y, DATA.y[2:35])
+
+
 @pytest.mark.parametrize(
     "names",
     [
@@ -149,6 +209,7 @@ DAYS = pd.date_range("2020-01-01", periods=36)
         ("Unnamed: 0", np.arange(36), "identifier"),
         ("who", [None, *(f"p{i}" for i in range(35))], "identifier"),
         ("when", DAYS, "dates"),
+        ("when", DAYS - DAYS[0], "dates"),
         ("when", DAYS.tz_localize("UTC"), "dates"),
         ("when", [dt.date(2020, 1, 1 + i % 3) for i in range(36)], "dates"),
         ("when", ["03/04/2021", "04/04/2021"] * 18, "dates"),

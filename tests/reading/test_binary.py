@@ -6,6 +6,7 @@ import zipfile
 from decimal import Decimal
 
 import pandas as pd
+import polars as pl
 import pytest
 
 import pymc_heredity as ph
@@ -69,6 +70,16 @@ def test_a_merged_label_covers_its_rows(read):
     book = workbook(Sheet=[["block", "y"], ["I", 1], [None, 2], ["II", 3], [None, 4]])
     book["Sheet"].merge_cells("A2:A3")
     assert values(read(book))["block"] == ["I", "I", "II", None]
+
+
+@pytest.mark.parametrize(
+    ("kind", "levels"), [(pl.Categorical, ["no", "yes"]), (pl.Enum(["yes", "no"]), ["yes", "no"])]
+)
+def test_parquet_levels_do_not_follow_the_order_of_the_rows(read, kind, levels):
+    for cells in (["yes", "no"], ["no", "yes"]):
+        pl.DataFrame({"y": cells}, {"y": kind}).write_parquet(content := io.BytesIO())
+        column = read(content.getvalue())["y"]
+        assert (column.tolist(), column.cat.categories.tolist()) == (cells, levels)
 
 
 def test_parquet_keeps_its_types(read):

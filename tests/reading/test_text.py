@@ -148,5 +148,7 @@ def test_options(read):
 
 
 def test_reading_loads_neither_pymc_nor_numba():
-    code = "import sys, pymc_heredity.reading; assert not {'pymc', 'numba'} & set(sys.modules)"
+    code = (
+        "import sys, pymc_heredity.reading.files; assert not {'pymc', 'numba'} & set(sys.modules)"
+    )
     subprocess.run([sys.executable, "-c", code], check=True)
