@@ -4,7 +4,6 @@ Each takes the flags that were given and the growing list of notices, and gives 
 The flags that it does not take out go to the function of the same name, which validates them.
 """
 
-import os
 import secrets
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +14,7 @@ from pymc_heredity.cli.interrupts import INTERRUPTED
 from pymc_heredity.cli.parser import UsageError
 from pymc_heredity.cli.paths import check_outputs
 from pymc_heredity.cli.values import read_prior, read_terms
+from pymc_heredity.design.partitions import File
 from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.priors.model import ModelPrior
 from pymc_heredity.reporting.analysis import is_cut_short
@@ -35,7 +35,7 @@ def demo(options: Options, notices: list[str]) -> int:
 
 def fit(options: Options, notices: list[str]) -> int:
     """Analyse a file."""
-    file, reading = options.pop("file"), _take_reading(options)
+    file = File(options.pop("file"), _take_reading(options))
     out, report_path = options.pop("out", None), options.pop("report", None)
     as_json = options.pop("json", False)
     for key in {"base", "exclude"} & set(options):
@@ -43,12 +43,11 @@ def fit(options: Options, notices: list[str]) -> int:
     for key, kind in (("prior", ModelPrior), ("coef_prior", CoefficientPrior)):
         if key in options:
             options[key] = read_prior(f"--{key.replace('_', '-')}", options[key], kind)
-    check_outputs([file], {"--out": out, "--report": report_path}, prints=True)
+    check_outputs([file.path], {"--out": out, "--report": report_path}, prints=True)
 
-    data = ph.read_table(file, **reading)
-    reading_notices, is_seeded = tuple(notices), "random_seed" in options
+    is_seeded = "random_seed" in options
     seed = options.setdefault("random_seed", secrets.randbelow(10**9))
-    idata = ph.fit(data=data, **options)
+    idata = ph.fit(data=file, **options)
     if not is_seeded:
         streams.say(f"No seed was given, so this run used --random-seed {seed}.")
 
@@ -58,10 +57,8 @@ def fit(options: Options, notices: list[str]) -> int:
     if report_path is not None:
         # Only a report needs Matplotlib, which is slow to import.
         from pymc_heredity.reporting.page import render
-        from pymc_heredity.reporting.reproduction import Source
 
-        source = Source(os.path.basename(file), reading, reading_notices)
-        write_text(report_path, render(idata, source))
+        write_text(report_path, render(idata, file))
     if as_json:
         streams.emit(formats.as_json(idata, notices))
     else:

@@ -1,6 +1,5 @@
 """All that a report says about a result, computed once."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,11 +27,10 @@ class Analysis:
     diagnosis: Diagnosis
     sensitivity: Sensitivity | None
     coefficients: pd.DataFrame | None
-    notices: tuple[str, ...]
 
     @classmethod
-    def of(cls, idata: Any, notices: Sequence[str] = ()) -> "Analysis":
-        """Question a result. `notices` come before those that it holds."""
+    def of(cls, idata: Any) -> "Analysis":
+        """Question a result."""
         run = store.read(idata)
         posterior = Posterior(run)
         summary = summarise(posterior, N_MODELS, FDR)
@@ -43,7 +41,6 @@ class Analysis:
             diagnose(idata),
             compare(run) if run.space.terms else None,
             None if run.regression is None else coefficients(idata, using="best"),
-            (*notices, *summary.notices),
         )
 
     @property

@@ -151,7 +151,7 @@ def _trust(analysis: Analysis) -> list[str]:
         sentences.append("It has fewer draws than were asked for: it was interrupted, or cut.")
     if run.regression is not None:
         sentences.append("Whether the model suits the data is another question: see the residuals.")
-    if analysis.notices:
+    if analysis.summary.notices:
         link = tag("a", "notices", href="#notices")
         sentences.append(filled("Read the {} about the data too.", link))
     return sentences

@@ -5,13 +5,14 @@ from importlib.resources import files
 from typing import Any
 
 from pymc_heredity._version import __version__
+from pymc_heredity.design.partitions import File
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.reporting.analysis import Analysis
 from pymc_heredity.reporting.figures import figures
 from pymc_heredity.reporting.files import check_writable, write_text
 from pymc_heredity.reporting.findings import findings
 from pymc_heredity.reporting.markup import Html, joined, tag
-from pymc_heredity.reporting.reproduction import Source, reproduction
+from pymc_heredity.reporting.reproduction import reproduction
 from pymc_heredity.reporting.tables import tables
 
 # The browser then refuses any script or request, whatever the page may hold.
@@ -52,9 +53,9 @@ def report(idata: Any, path: str | os.PathLike[str] | None = None) -> str:
     return text
 
 
-def render(idata: Any, source: Source | None = None) -> str:
-    """Give the HTML, with what is known of the file that the data came from."""
-    analysis = Analysis.of(idata, source.notices if source else ())
+def render(idata: Any, source: File | None = None) -> str:
+    """Give the HTML, naming the file that the data came from if that is known."""
+    analysis = Analysis.of(idata)
     regression = analysis.run.regression
     title = "Which terms matter"
     if regression is not None:
@@ -90,8 +91,8 @@ def render(idata: Any, source: Source | None = None) -> str:
 
 
 def _notices(analysis: Analysis) -> list[Html]:
-    if analysis.notices:
-        return [tag("ul", *(tag("li", notice) for notice in analysis.notices))]
+    if notices := analysis.summary.notices:
+        return [tag("ul", *(tag("li", notice) for notice in notices))]
     if analysis.run.regression is None:
         return []
     return [tag("p", "None: the fit used every row that it was given.")]

@@ -1,9 +1,10 @@
 """How to get a result again: the call to `fit`, rebuilt from what the result holds."""
 
 import inspect
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import os
+from typing import Any
 
+from pymc_heredity.design.partitions import File
 from pymc_heredity.fitting import fit
 from pymc_heredity.reporting.analysis import Analysis, is_cut_short
 from pymc_heredity.reporting.markup import Html, tag
@@ -14,14 +15,6 @@ from pymc_heredity.results.run import Run
 _ONLY_FOR_SAMPLING = ("tune", "thin", "jumps", "posterior_weight")
 
 
-class Source(NamedTuple):
-    """The file that a fit read, the options of `read_table`, and what it had to say."""
-
-    name: str
-    options: Mapping[str, Any]
-    notices: Sequence[str]
-
-
 class _Code(str):
     """An expression to be written as it is."""
 
@@ -29,7 +22,7 @@ class _Code(str):
         return str(self)
 
 
-def reproduction(analysis: Analysis, source: Source | None) -> list[Html]:
+def reproduction(analysis: Analysis, source: File | None) -> list[Html]:
     """Give the call, and say what it needs and what it cannot repeat."""
     run, group = analysis.run, get_group(analysis.idata, store.GROUP)
     assert group is not None
@@ -41,16 +34,16 @@ def reproduction(analysis: Analysis, source: Source | None) -> list[Html]:
         )
         return [tag("p", text)]
     needs = "" if source else " Here data is the table that was fitted."
-    code = tag("pre", tag("code", snippet(run, source)), id="call")
+    code = tag("pre", tag("code", _snippet(run, source)), id="call")
     return [tag("p", f"{made}.{needs}"), code, *(tag("p", text) for text in _caveats(run))]
 
 
-def snippet(run: Run, source: Source | None) -> str:
+def _snippet(run: Run, source: File | None) -> str:
     """Write Python that fits again. Every value goes through ``repr``, so names stay text."""
     lines = ["import pymc_heredity as ph", ""]
     if source is not None:
         options = "".join(f", {key}={value!r}" for key, value in source.options.items())
-        lines.append(f"data = ph.read_table({source.name!r}{options})")
+        lines.append(f"data = ph.read_table({os.path.basename(source.path)!r}{options})")
     arguments = [repr(run.collapsed().design._formula), "data"]
     arguments += [f"{key}={value!r}" for key, value in _arguments(run).items()]
     return "\n".join([*lines, "idata = ph.fit(", *(f"    {text}," for text in arguments), ")"])

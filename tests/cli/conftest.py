@@ -5,6 +5,7 @@ import pytest
 
 from pymc_heredity.cli import main
 from tests.helpers import fit, simulated
+from tests.reporting.conftest import without_plots  # noqa: F401
 
 
 class Outcome(NamedTuple):

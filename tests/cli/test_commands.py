@@ -54,16 +54,17 @@ def test_a_result_with_no_terms_is_saved(run):
     assert run("predict", "out.nc", "data.csv").out.count("\n") == 41
 
 
-def test_notices_and_the_seed_are_recorded(run, data, folder):
+def test_notices_and_the_seed_are_recorded(run, data, folder, without_plots):
     text = data.assign(a=data.a.mask(data.index < 2)).to_csv(index=False, sep=";", decimal=",")
     (folder / "messy.csv").write_text(f"Field trial\n{text}", encoding="cp1252")
-    flags = "--json --report r.html --draws 50 --sep ; --decimal , --encoding cp1252"
+    flags = "--json --report r.html --out out.nc --draws 50 --sep ; --decimal , --encoding cp1252"
     status, out, err = run("fit", "messy.csv", "y ~ a + b", *flags.split())
     found, page = strict_json(out), Page((folder / "r.html").read_text("utf-8"))
     assert status == 0
     assert "Field trial" in found["notices"][0]
     assert found["notices"][1:] == ["Dropped 2 of 40 rows for missing values (a: 2)."]
     assert page.texts("li") == found["notices"]
+    assert Page(run("report", "out.nc").out).texts("li") == found["notices"]
     assert {f"Notice: {notice}" for notice in found["notices"]} < set(err.splitlines())
     assert f"--random-seed {found['random_seed']}" in err
     assert f"random_seed={found['random_seed']}," in page.text("call")
@@ -120,9 +121,10 @@ def test_text_never_becomes_a_spreadsheet_formula():
     assert '"x;=1"' in text
 
 
-def test_report(run, refusal, idata, folder, monkeypatch):
+def test_report(run, refusal, idata, folder, monkeypatch, request):
+    assert run("report", "result.nc") == (0, ph.report(idata), "")
+    request.getfixturevalue("without_plots")
     html = ph.report(idata)
-    assert run("report", "result.nc") == (0, html, "")
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     assert "--out" in refusal("report", "result.nc", status=2)
     assert run("report", "result.nc", "--out", "r.html") == (0, "", "")
