@@ -50,7 +50,8 @@ def plot_effect(
         or at a numeric predictor's 10th, 50th and 90th percentiles.
     at : dict, optional
         Values for other predictors, which are otherwise at their median or commonest level. For
-        the predictor `by`, a list of up to six values chooses the curves.
+        the predictor `by`, a list of up to six values chooses the curves. A date may be text,
+        as in ``"2024-01-31"``.
     using : {"average", "best", "median"}, int or iterable of str
         The models to use, as for `coefficients`.
     prob : float
@@ -94,7 +95,9 @@ def plot_effect(
         handles = _draw_points(ax, curves)
         cells.name_columns(ax, levels, (canvas.room(ax)[0] - beside) / len(x))
     else:
-        handles = _draw_curves(ax, x, curves, average.design._values[:, j])
+        origin = section.origin(j)
+        handles = _draw_curves(ax, origin + x, curves, origin + average.design._values[:, j])
+        section.mark(ax.xaxis, j)
     canvas.label(
         ax, section.names[j], average.design._family.mean_label(average.design._response.name)
     )

@@ -57,7 +57,6 @@ def plot_residuals(idata: Any, *, using: Using = "average", ax: Axes | None = No
         residuals, name = residuals / np.sqrt(np.maximum(variance, 1e-300)), "Pearson residual"
     ax.scatter(fitted, residuals, color=canvas.BLUE, lw=0, **canvas.point_style(len(fitted)))
     response = design._response.name
-    canvas.label(
-        ax, f"Fitted {response if family.is_gaussian else family.mean_label(response)}", name
-    )
+    fitted_name = family.mean_label(response) if family.is_proportion else response
+    canvas.label(ax, f"Fitted {fitted_name}", name)
     return ax

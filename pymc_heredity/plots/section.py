@@ -1,16 +1,26 @@
 """A section through the predictors: some vary, and the others are held at one value."""
 
+import datetime
 import math
 import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from matplotlib import dates
+from matplotlib.axis import Axis
 
 from pymc_heredity.design.design import Design
 from pymc_heredity.design.table import Table
 from pymc_heredity.errors import HeredityError, listing, suggestion
+from pymc_heredity.plots.text import NORMAL
 from pymc_heredity.space.labels import quote
+
+_EPOCH = np.datetime64("1970-01-01T00:00:00")
+_DAY = 86_400
+# The days that, with a margin, lie in the years 1 to 9999, beyond which Matplotlib fails.
+_CALENDAR = -600_000, 2_700_000
 
 
 class Section:
@@ -67,6 +77,8 @@ class Section:
     def encode(self, j: int, value: Any) -> float:
         """Turn one of the user's values into a number, or a level's number."""
         name, levels = self.names[j], self.predictors[j].levels
+        if self.predictors[j].is_date:
+            return _days(name, value)
         if levels is None:
             if not isinstance(value, numbers.Real) or not math.isfinite(value):
                 raise HeredityError(f"at must give {name} one finite number, not {value!r}.")
@@ -85,10 +97,27 @@ class Section:
         levels = self.predictors[j].levels
         if levels is not None:
             return levels[int(value)]
+        if self.predictors[j].is_date:
+            # The median of whole days may fall at a noon that means nothing.
+            unit = "s" if (self.design._values[:, j] % 1).any() else "D"
+            moment = _EPOCH + np.timedelta64(round(value * _DAY), "s")
+            return str(moment.astype(f"datetime64[{unit}]")).replace("T", " ")
         low, high = self.span(j)
         # Enough digits to place the value in its range, as for a year.
         digits = 4 + max(int(math.log10(max(abs(value) / (high - low), 1))), 0)
         return f"{value:.{digits}g}" if abs(value) < 1e3 or high - low < 1e3 else f"{value:.7g}"
+
+    def origin(self, j: int) -> float:
+        """Give where a predictor's zero lies on an axis. Matplotlib's for dates is a setting."""
+        return float(dates.date2num(_EPOCH)) if self.predictors[j].is_date else 0.0
+
+    def mark(self, axis: Axis, j: int) -> None:
+        """Give an axis the ticks of a calendar, if its predictor holds dates."""
+        low, high = self.span(j)
+        if self.predictors[j].is_date and _CALENDAR[0] < low and high < _CALENDAR[1]:
+            axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+            axis.get_offset_text().set_fontsize(NORMAL)
 
     def span(self, j: int) -> tuple[float, float]:
         """Give a predictor's range in the data."""
@@ -128,3 +157,13 @@ class Section:
             notes.append(f"Held although computed from a column that varies here: {names}.")
         notes += ["Group effects are zero."] * bool(self.design._groupings)
         return notes + ["The offset is zero."] * (self.design._offset is not None)
+
+
+def _days(name: str, value: Any) -> float:
+    """Count the days to a date, as the fit did. Text must be ISO: 03/04 can be read two ways."""
+    moment = pd.NaT
+    if isinstance(value, str | datetime.date | np.datetime64):
+        moment = pd.to_datetime(value, format="ISO8601", errors="coerce")
+    if moment is pd.NaT:
+        raise HeredityError(f"at must give {name} one date, such as '2024-01-31', not {value!r}.")
+    return float(Table({name: [moment]}).numbers(name)[0])

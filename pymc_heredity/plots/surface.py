@@ -67,9 +67,11 @@ def plot_surface(
                 f"plot_effect with by={section.names[j]!r}."
             )
     section.hold(section.settings(at), pair)
-    grid = np.meshgrid(*(np.linspace(*section.span(j), _POINTS) for j in pair))
-    found = at_values(average, section.rows(dict(zip(pair, grid, strict=True))), prob)
+    axes = np.meshgrid(*(np.linspace(*section.span(j), _POINTS) for j in pair))
+    found = at_values(average, section.rows(dict(zip(pair, axes, strict=True))), prob)
     mean, lower, upper = found.T.reshape(3, _POINTS, _POINTS)
+    origin = [section.origin(j) for j in pair]
+    across, up = grid = [axis + zero for axis, zero in zip(axes, origin, strict=True)]
     width, interval = upper - lower, f"{100 * prob:g}% interval for the mean"
 
     widths = _width_levels(width)
@@ -86,14 +88,16 @@ def plot_surface(
     canvas.color_bar(ax, filled, design._family.mean_label(design._response.name))
     style = canvas.point_style(len(design.y))
     style["s"] = min(style["s"], 9)
-    dots = design._values[:, pair].T
+    dots = (design._values[:, pair] + origin).T
     ax.scatter(*dots, color="white", ec=canvas.INK, lw=0.3, **style)
     if len(widths):
         lines = ax.contour(*grid, width, levels=widths, colors="black", linewidths=0.9, gid="width")
         # A pale rim keeps the lines visible on the darkest colours.
         lines.set_path_effects([withStroke(linewidth=1.9, foreground="white", alpha=0.6)])
         _label_lines(ax, lines, grid)
-    ax.set(xlim=section.span(pair[0]), ylim=section.span(pair[1]))
+    ax.set(xlim=(across.min(), across.max()), ylim=(up.min(), up.max()))
+    section.mark(ax.xaxis, pair[0])
+    section.mark(ax.yaxis, pair[1])
     ax.spines[:].set_visible(True)
     canvas.label(ax, *(section.names[j] for j in pair))
     return ax

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import dates
 
 import pymc_heredity as ph
 from tests.helpers import fit, simulated
-from tests.plots.drawn import caption, columns, draw, keys, marked, rows, written
+from tests.plots.drawn import assert_legible, caption, columns, draw, keys, marked, rows, written
 
 
 def predicted(idata, values, **options):
@@ -93,6 +94,46 @@ def test_a_transformed_predictor_follows_its_column():
         draw(ph.plot_effect, idata, "log(a)")
     tied = fit("y ~ sqrt(a) + log(a)", data, draws=100)
     assert "varies here: sqrt(a)" in caption(draw(ph.plot_effect, tied, "log(a)"))
+
+
+@pytest.fixture(scope="module")
+def dated():
+    data = simulated().assign(when=pd.date_range("2023-11-01", periods=30, freq="5D"))
+    with pytest.warns(ph.HeredityWarning, match="number of days"):
+        return fit("y ~ a*when", data.assign(y=data.y + data.index / 9), draws=100)
+
+
+def test_dates_are_plotted_as_dates(dated):
+    ax = draw(ph.plot_effect, dated, "when", at={"a": 0}, using="best")
+    x, mean = marked(ax, "mean")[0].get_data()
+    when = pd.DatetimeIndex(dates.num2date(x))
+    assert list(when[[0, -1]].strftime("%F")) == ["2023-11-01", "2024-03-25"]
+    np.testing.assert_allclose(mean, predicted(dated, {"when": when, "a": 0}, using="best")["mean"])
+    assert_legible(ax)
+    assert {"Dec", "2024", "Feb"} <= set(columns(ax))
+    ax = draw(ph.plot_surface, dated, "a", "when", using="best")
+    assert_legible(ax)
+    assert {"Dec", "2024", "Feb"} <= set(rows(ax))
+
+
+def test_a_date_that_stands_for_never_is_still_drawn():
+    when = np.array(["2020-01-01", "2021-01-01", "9999-12-31"] * 10, "datetime64[s]")
+    with pytest.warns(ph.HeredityWarning, match="number of days"):
+        idata = fit("y ~ when", simulated().assign(when=when), draws=20)
+    assert_legible(draw(ph.plot_effect, idata, "when"))
+
+
+def test_dates_are_held_at_dates(dated):
+    chosen = ["2023-12-01", pd.Timestamp("2024-01-31").date(), np.datetime64("2024-03-01")]
+    ax = draw(ph.plot_effect, dated, "a", by="when", at={"when": chosen}, using="best")
+    assert keys(ax) == list(map(str, chosen))
+    for when, line in zip(keys(ax), marked(ax, "mean"), strict=True):
+        values = {"a": line.get_xdata(), "when": pd.Timestamp(when)}
+        np.testing.assert_allclose(line.get_ydata(), predicted(dated, values, using="best")["mean"])
+    assert "when = 2024-01-12." in caption(draw(ph.plot_effect, dated, "a", using="best"))
+    for value in (2024, "03/04/2024", None):
+        with pytest.raises(ph.HeredityError, match="one date"):
+            draw(ph.plot_effect, dated, "a", at={"when": value})
 
 
 def test_the_surface_has_contours_of_the_mean_and_of_the_width(mixed, mixed_data):
