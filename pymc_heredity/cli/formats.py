@@ -73,7 +73,9 @@ def _cells(column: pd.Series) -> list[str]:
         # A gap turns whole numbers into floats, which should not show.
         return _text(repr(value).removesuffix(".0") if type(value) is float else str(value))
 
-    pairs = zip(column.tolist(), column.isna(), strict=True)
+    # Written together, dates get a time of day only if one of them has it.
+    values = column.astype(str) if column.dtype.kind == "M" else column
+    pairs = zip(values.tolist(), column.isna(), strict=True)
     return ["" if missing else cell(value) for value, missing in pairs]
 
 

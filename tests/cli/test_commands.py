@@ -109,6 +109,12 @@ def test_predict_to_a_file_and_from_its_own_output(run, folder):
     assert "mean is written as input_mean" in err
 
 
+def test_dates_are_written_as_they_were_read(run, data):
+    data[:3].assign(when=["2024-01-31", None, "2024-02-01"]).to_csv("new.csv", index=False)
+    rows = csv.DictReader(io.StringIO(run("predict", "result.nc", "new.csv").out))
+    assert [row["when"] for row in rows] == ["2024-01-31", "", "2024-02-01"]
+
+
 def test_text_never_becomes_a_spreadsheet_formula():
     risky = ["=1+1", "+A1", "-A1", "@SUM(A1)", "\t=1", "\r=1", " =1", "-1+2", '=A1,"x"']
     safe = ["-5", "-1.5e-07", "a=b", "x\ry", "x;=1", "007"]
