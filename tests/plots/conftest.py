@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import pymc_heredity as ph
 from tests.helpers import fit, simulated
 from tests.plots.drawn import LONG
 
@@ -10,6 +11,13 @@ from tests.plots.drawn import LONG
 def small():
     """An exact result in which many models keep some mass."""
     return fit("y ~ .", simulated(), degree=2, draws=100)
+
+
+@pytest.fixture(scope="package")
+def ozone_sensitivity(ozone_fit):
+    """Shared, because it runs a fresh chain under each prior."""
+    with pytest.warns(ph.HeredityWarning, match="does not cover"):
+        return ph.sensitivity(ozone_fit)
 
 
 @pytest.fixture(scope="package")

@@ -30,8 +30,9 @@ def any_plot(name, idata, x="a", y="b"):
 
 
 @pytest.mark.parametrize("name", ALL)
-def test_legible_with_many_terms(ozone_fit, name):
-    assert_legible(any_plot(name, ozone_fit, "temp", "hum"))
+def test_legible_with_many_terms(name, request):
+    result = request.getfixturevalue("ozone_sensitivity" if name == "sensitivity" else "ozone_fit")
+    assert_legible(any_plot(name, result, "temp", "hum"))
 
 
 @pytest.mark.parametrize("name", ALL)

@@ -121,10 +121,8 @@ def test_size_says_when_the_prior_cannot_be_drawn():
     assert "EPP is not shown" in note
 
 
-def test_sensitivity_marks_untrusted_priors_instead_of_warning(ozone_fit):
-    ax = draw(ph.plot_sensitivity, ozone_fit, 5)
-    with pytest.warns(ph.HeredityWarning, match="does not cover"):
-        found = ph.sensitivity(ozone_fit)
+def test_sensitivity_marks_untrusted_priors_instead_of_warning(ozone_fit, ozone_sensitivity):
+    ax, found = draw(ph.plot_sensitivity, ozone_fit, 5), ozone_sensitivity
     np.testing.assert_allclose(cells(ax), found.inclusion.loc[rows(ax)])
     assert cells(ax).shape == (5, 11)
     assert [not name.endswith("*") for name in columns(ax)] == list(found.priors.trusted)

@@ -7,13 +7,18 @@ import pymc as pm
 import pytest
 
 import pymc_heredity as ph
+from pymc_heredity.plots import coefficients, effect
 from tests.helpers import fit, probabilities, simulated
 from tests.reporting.page import Page
 
 
 @pytest.fixture(scope="module")
 def ozone_page(ozone_fit):
-    return Page(ph.report(ozone_fit))
+    with pytest.MonkeyPatch.context() as patch:
+        # Each point of a curve averages thousands of models, and no test here reads one.
+        for module in (coefficients, effect):
+            patch.setattr(module, "_POINTS", 3)
+        return Page(ph.report(ozone_fit))
 
 
 def assert_self_contained(page):
