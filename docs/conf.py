@@ -12,8 +12,8 @@ from sphinx.application import Sphinx
 
 from pymc_heredity import __version__
 
-# The theme turns on INFO logging for every library.
-logging.getLogger("pytensor").setLevel(logging.WARNING)
+# Otherwise a dependency of the theme turns on INFO logging for every library.
+logging.basicConfig(level=logging.WARNING, force=True)
 
 project = "pymc-heredity"
 release = __version__
