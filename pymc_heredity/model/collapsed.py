@@ -107,7 +107,19 @@ class _Collapsed(pm.distributions.distribution.Distribution):
         _response: Any = None,
         **kwargs: Any,
     ) -> Any:
-        """Make the variable outside any model. Its draws are given ``design.y``."""
+        """Make the variable outside any model. Its draws are given ``design.y``.
+
+        Parameters
+        ----------
+        gamma, design, coef_prior
+            As for the class.
+        **kwargs
+            Such as ``size``, for a batch of responses.
+
+        Returns
+        -------
+        tensor
+        """
         design, gamma = cls._suited(design), pt.as_tensor(gamma)
         op = gamma.owner and gamma.owner.op
         if isinstance(op, HeredityRV) and op.space.terms != design.space.terms:
@@ -159,6 +171,8 @@ class CollapsedNormal(_Collapsed):
     coef_prior : Intrinsic, GPrior, ZellnerSiow, HyperG, HyperGN or Robust
     observed : array
         The response, usually ``design.y``.
+    **kwargs
+        As for any PyMC distribution, such as ``dims``.
 
     Examples
     --------
@@ -192,6 +206,8 @@ class CollapsedProbit(_Collapsed):
         The intrinsic prior has ``g = 2 n / p``.
     observed : array
         Zeros and ones, usually ``design.y``.
+    **kwargs
+        As for any PyMC distribution, such as ``dims``.
     """
 
     rv_type = CollapsedProbitRV

@@ -33,19 +33,19 @@ def last_of_scan(step: Callable[..., Any], start: Any, fixed: list[Any], times: 
 
 
 class ChainHook:
-    """Sends each version's start-of-chain call to `start_chain`."""
+    """Sends each version's start-of-chain call to `_start_chain`."""
 
-    def start_chain(self, rng: Any) -> None:
+    def _start_chain(self, rng: Any) -> None:
         """Forget any earlier chain, and take this generator."""
         raise NotImplementedError
 
     def set_rng(self, rng: Any) -> None:
         """Start a chain under PyMC 5."""
-        self.start_chain(rng)
+        self._start_chain(rng)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Start a chain under PyMC 6."""
-        self.start_chain(rng)
+        self._start_chain(rng)
 
 
 def quiet_constant_indicators() -> None:

@@ -34,7 +34,7 @@ def complete(
     ----------
     idata : InferenceData or DataTree
     model : pymc.Model, optional
-        The model that was sampled; by default the one in context.
+        The model that was sampled, with the data that it had then; by default the one in context.
     var_name : str, optional
         Which `Heredity` variable, if there are several. A result describes one at a time.
     random_seed : int or Generator, optional
@@ -51,12 +51,13 @@ def complete(
     target = Target(model, _indicator(model, var_name))
     posterior = get_group(idata, "posterior")
     gamma = _draws_of(target, posterior)
+    _check_data(idata, target)
     if random_seed is None:
         random_seed = keys_of(as_rows(gamma))
     rng = check_seed(random_seed)
 
     regression, scores, table, drawn = target.regression(), None, None, None
-    if target.is_compiled and regression is not None and regression.unknowns:
+    if regression is not None and target.has_latent:
         # The step's latent variables stayed with it, so they are drawn again.
         settled = regression.settle(np.concatenate(gamma), target.prior, rng)
         conditional = settled.conditional.reshape(gamma.shape)
@@ -101,7 +102,9 @@ def _indicator(model: Any, var_name: str | None) -> Any:
 def _draws_of(target: Target, posterior: Any) -> np.ndarray:
     if posterior is None or target.name not in posterior:
         raise HeredityError(f"The result has no posterior draws of {target.name}.")
-    gamma = posterior[target.name].values != 0
+    gamma = (
+        posterior[target.name].transpose("chain", "draw", ..., missing_dims="ignore").values != 0
+    )
     if gamma.ndim != 3 or gamma.shape[2] != len(target.space.terms) or 0 in gamma.shape[:2]:
         raise HeredityError(
             f"The draws of {target.name} have shape {gamma.shape}, which does not fit this "
@@ -109,6 +112,20 @@ def _draws_of(target: Target, posterior: Any) -> np.ndarray:
         )
     target.space._check_heredity(gamma)
     return gamma
+
+
+def _check_data(idata: Any, target: Target) -> None:
+    """Refuse to describe the draws by other data than those that the result records."""
+    for group_name, arrays in target.data().items():
+        group = get_group(idata, group_name) or {}
+        for name, values in arrays.items():
+            if name in group and not np.array_equal(
+                group[name].values.ravel(), np.ravel(values), equal_nan=True
+            ):
+                raise HeredityError(
+                    f"The result was sampled with other values of {name} than the model has now. "
+                    "Call ph.complete before pm.set_data, or sample again."
+                )
 
 
 def _score_again(target: Target, gamma: np.ndarray, rng: np.random.Generator) -> tuple[Any, ...]:

@@ -54,6 +54,8 @@ class Heredity(pm.Discrete):
     dims : str, optional
         The name of the terms' dimension, by default ``"term"``. If the model lacks it, it is
         added with the terms' labels.
+    **kwargs
+        As for any PyMC distribution, such as ``initval``.
 
     Examples
     --------
@@ -82,7 +84,19 @@ class Heredity(pm.Discrete):
 
     @classmethod
     def dist(cls, space: ModelSpace, prior: ModelPrior = HOP(), **kwargs: Any) -> Any:
-        """Make the variable outside any model."""
+        """Make the variable outside any model.
+
+        Parameters
+        ----------
+        space, prior
+            As for `Heredity`.
+        **kwargs
+            Such as ``size``, for a batch of models.
+
+        Returns
+        -------
+        tensor
+        """
         cells_of(check_model_prior(prior), check_space(space))
         shape = kwargs.get("shape")
         last = shape[-1] if isinstance(shape, tuple | list) and shape else shape

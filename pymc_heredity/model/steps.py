@@ -1,6 +1,7 @@
 """Step methods that put the walk inside ``pm.sample``."""
 
 from collections.abc import Mapping
+from functools import wraps
 from typing import Any, ClassVar
 
 import numpy as np
@@ -29,10 +30,6 @@ class _Step(ChainHook, _compound.BlockedStep):  # type: ignore[name-defined]
     _state_class = _compound.StepMethodState
     _jumps: ClassVar[Mapping[str, float] | None] = None
 
-    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
-        kwargs["blocked"] = False
-        return super().__new__(cls, _variables(vars, kwargs.get("model")), **kwargs)
-
     def __init__(
         self,
         vars: Any = None,
@@ -55,13 +52,19 @@ class _Step(ChainHook, _compound.BlockedStep):  # type: ignore[name-defined]
         self._target.warn_if_reobserved()
         self.vars = [model.rvs_to_values[rv]]
         self.var_names = (self._target.name,)
-        self.start_chain(pm.util.get_random_generator(rng))
+        self._start_chain(pm.util.get_random_generator(rng))
         quiet_constant_indicators()
         # Compile once here, and not in each worker.
         with announcing_compilation(True):
             self._target.new_chain(self._settings, self.rng).compile()
 
-    def start_chain(self, rng: Any) -> None:
+    # help() and the API reference take a class's signature from here.
+    @wraps(__init__, assigned=())  # type: ignore[misc]
+    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
+        kwargs["blocked"] = False
+        return super().__new__(cls, _variables(vars, kwargs.get("model")), **kwargs)
+
+    def _start_chain(self, rng: Any) -> None:
         """Forget any earlier chain, and take this generator."""
         self.rng = pm.util.get_random_generator(rng, copy=False)
         self.tune = True
@@ -70,11 +73,18 @@ class _Step(ChainHook, _compound.BlockedStep):  # type: ignore[name-defined]
 
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Make one draw's jumps from `point`."""
-        target = self._target
+        target, is_first = self._target, self._chain is None
         if self._chain is None:
             self._chain = target.new_chain(self._settings, self.rng)
         chain, gamma = self._chain, point[target.name] != 0
         if not np.array_equal(gamma, chain.gamma):
+            # The chain's latent variables belong to the model that it left, and would bias it.
+            if not is_first and target.has_latent:
+                raise HeredityError(
+                    f"Another step moved {target.name}, but steps cannot share the latent "
+                    "variables of CollapsedProbit. Use one step, such as "
+                    'ph.HeredityMetropolis(jumps={"local": 0.9, "global": 0.1}).'
+                )
             target.space._check_heredity(gamma)
             chain.gamma[:] = gamma
         target.condition(chain, point)
@@ -126,6 +136,9 @@ class HeredityMetropolis(_Step):
     thin : int or "auto"
         The jumps per draw. ``"auto"`` raises it during tuning until draws are nearly independent.
     model : pymc.Model, optional
+        By default the one in context.
+    rng, initial_point, compile_kwargs, blocked
+        As for PyMC's own steps. `initial_point` and `blocked` have no effect.
     """
 
     name = "heredity_metropolis"
@@ -136,7 +149,7 @@ class LocalJump(_Step):
 
     Parameters
     ----------
-    vars, posterior_weight, thin, model
+    vars, posterior_weight, thin, model, rng, initial_point, compile_kwargs, blocked
         As for `HeredityMetropolis`.
     """
 
@@ -149,7 +162,7 @@ class IntermediateJump(_Step):
 
     Parameters
     ----------
-    vars, posterior_weight, thin, model
+    vars, posterior_weight, thin, model, rng, initial_point, compile_kwargs, blocked
         As for `HeredityMetropolis`.
     """
 
@@ -162,7 +175,7 @@ class GlobalJump(_Step):
 
     Parameters
     ----------
-    vars, thin, model
+    vars, thin, model, rng, initial_point, compile_kwargs, blocked
         As for `HeredityMetropolis`.
     """
 

@@ -1,8 +1,10 @@
 """What a PyMC model says about one indicator variable, as a scorer for the walk."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from pytensor.compile import SharedVariable
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import ancestors
 from pytensor.scalar.basic import Identity
@@ -38,7 +40,7 @@ class Target:
 
     def __init__(self, model: Any, rv: Any, compile_kwargs: dict[str, Any] | None = None) -> None:
         if rv not in indicators(model):
-            raise HeredityError(f"{rv.name} is not a free ph.Heredity variable of the model.")
+            raise HeredityError(f"{rv} is not a free ph.Heredity variable of the model.")
         if rv.ndim != 1:
             raise HeredityError(
                 f"{rv.name} holds several models. Sampling needs a ph.Heredity variable for each."
@@ -55,10 +57,13 @@ class Target:
         inputs = set(ancestors(reached.values()))
         others = [other for other in model.value_vars if other in inputs and other is not value]
         self.others = [other.name for other in others]
+        self._shared = [x for x in model.data_vars if x in inputs and isinstance(x, SharedVariable)]
+        self._observed = {
+            x.name: model.rvs_to_values[x] for x in model.observed_RVs if x in reached
+        }
 
         collapsed = [x for x in reached if _is_collapsed_on(model, x, rv)]
         self.likelihood = collapsed[0] if len(collapsed) == 1 else None
-        self._observed = model.rvs_to_values.get(self.likelihood)
         self.is_compiled = self.likelihood is not None and len(reached) == 1 and not others
         if not self.is_compiled:
             total = sum((logp.sum() for logp in reached.values()), start=pm.math.constant(0.0))
@@ -75,11 +80,28 @@ class Target:
             return regression.budget
         return thinning.CONDITIONAL_LOGP if self.others else thinning.MEMOISED_LOGP
 
+    @property
+    def has_latent(self) -> bool:
+        """Whether a chain carries unknowns of its own, which the model does not have."""
+        return bool(self.is_compiled and (regression := self.regression()) and regression.unknowns)
+
     def regression(self) -> Regression | None:
         """Give the collapsed likelihood's regression, with the response as it is now."""
         if self.likelihood is None:
             return None
-        return self.likelihood.owner.op.regression(pm.pytensorf.extract_obs_data(self._observed))
+        return self.likelihood.owner.op.regression(self._observations(self.likelihood.name))
+
+    def data(self) -> dict[str, dict[str, np.ndarray]]:
+        """Give the factors' data as they are now, by the groups in which ``pm.sample`` has them."""
+        observed = {}
+        for name in self._observed:
+            with suppress(TypeError):  # PyMC does not record symbolic observations either.
+                observed[name] = self._observations(name)
+        constant = {x.name: x.get_value() for x in self._shared}
+        return {"observed_data": observed, "constant_data": constant}
+
+    def _observations(self, name: str) -> np.ndarray:
+        return pm.pytensorf.extract_obs_data(self._observed[name])
 
     def warn_if_reobserved(self) -> None:
         """Warn if the likelihood's draws would follow another response than its logp does."""
@@ -87,7 +109,7 @@ class Target:
             return
         node = self.likelihood.owner
         given = node.op.dist_params(node)[1].eval(mode="FAST_COMPILE")
-        if not np.array_equal(given, pm.pytensorf.extract_obs_data(self._observed)):
+        if not np.array_equal(given, self._observations(self.likelihood.name)):
             warn(
                 f"{self.likelihood.name} was given new observations after it was made. Sampling "
                 "uses them, but pm.sample_posterior_predictive would use the old ones. Use "
@@ -96,10 +118,10 @@ class Target:
 
     def new_chain(self, settings: Settings, rng: np.random.Generator, **options: Any) -> Chain:
         """Make a chain on this target."""
-        cells = cells_of(self.prior, self.space)
-        if self.is_compiled and (regression := self.regression()):
+        cells, regression = cells_of(self.prior, self.space), self.regression()
+        if self.is_compiled and regression:
             return regression.new_chain(cells, settings, rng, **options)
-        guides = regression.guides if (regression := self.regression()) else new_guides(self.space)
+        guides = regression.guides if regression else new_guides(self.space)
         callback = Callback(lambda gamma: self._logp(gamma, *self._values), len(cells.graph))
         return CallbackChain(cells, callback, settings, rng, guides=guides, **options)
 

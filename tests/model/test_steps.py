@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -185,6 +187,8 @@ def test_misuse():
             ph.HeredityMetropolis()
         with pytest.raises(ph.HeredityError, match="x is not"):
             ph.LocalJump([x])
+        with pytest.raises(ph.HeredityError, match="gamma is not"):
+            ph.LocalJump("gamma")
         with pytest.raises(ph.HeredityError, match="several models"):
             ph.LocalJump(ph.Heredity("many", DESIGN.space, size=2))
     with pm.Model():
@@ -194,6 +198,44 @@ def test_misuse():
         ph.inclusion(idata)
     with pytest.raises(ph.HeredityError, match="pass model="):
         ph.complete(idata)
+
+
+def test_the_steps_show_their_arguments_and_add_no_names_to_pymcs():
+    # One version of PyMC has each of the two hooks.
+    inherited = {*dir(pm.Metropolis), "set_rng", "setup_chain"}
+    for step in (ph.HeredityMetropolis, ph.LocalJump, ph.IntermediateJump, ph.GlobalJump):
+        assert list(inspect.signature(step).parameters)[:2] == ["vars", "jumps"]
+        assert not {name for name in dir(step) if not name.startswith("_")} - inherited
+
+
+def test_two_steps_share_an_indicator_unless_it_has_latent_variables():
+    def steps():
+        return [ph.LocalJump(thin=2), ph.GlobalJump(thin=2)]
+
+    with pm.Model():
+        collapsed()
+        assert_matches(ph.complete(sample(step=steps())), LOG_PRIOR + SCORES)
+    with pm.Model():
+        gamma = ph.Heredity("gamma", DESIGN.space, initval=np.ones(5, dtype=int))
+        design = ph.Design("y ~ a + b", DATA.assign(y=[0, 1] * 15), degree=2)
+        ph.CollapsedProbit("y", gamma, design, observed=design.y)
+        ph.LocalJump().step(pm.modelcontext(None).initial_point())
+        with pytest.raises(ph.HeredityError, match="cannot share the latent"):
+            sample(step=steps())
+
+
+@pytest.mark.parametrize(("changed", "named"), [("response", "gamma_y"), ("tilt", "tilt")])
+def test_data_that_changed_after_sampling_are_refused(changed, named):
+    with pm.Model() as model:
+        gamma = collapsed(observed=pm.Data("response", DESIGN.y))
+        pm.Potential("size", pm.Data("tilt", 0.5) * gamma.sum())
+        pm.Data("unrelated", 0.0)
+        idata = sample()
+        pm.set_data({"unrelated": 1.0})
+        assert_matches(ph.complete(idata), LOG_PRIOR + SCORES + 0.5 * TRUTH.gamma.sum(axis=1))
+        pm.set_data({changed: model[changed].get_value() ** 2})
+        with pytest.raises(ph.HeredityError, match=f"other values of {named}"):
+            ph.complete(idata)
 
 
 def test_a_named_copy_of_the_indicator_is_still_the_indicator():
