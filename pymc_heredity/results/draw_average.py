@@ -111,13 +111,8 @@ class DrawAverage:
             for i, part in enumerate(parts):
                 total = total + part**2
                 for j in range(i):
-                    total = (
-                        total
-                        + 2
-                        * others[correlation_name(names[j], names[i])][:, None]
-                        * part
-                        * parts[j]
-                    )
+                    correlation = others[correlation_name(names[j], names[i])][:, None]
+                    total = total + 2 * correlation * part * parts[j]
         return total
 
 

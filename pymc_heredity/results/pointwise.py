@@ -95,12 +95,15 @@ def _add(
         raise HeredityError(
             "The data were streamed, so the result holds only a sample of the rows."
         )
+    rows = (observed or {}).get(observed_name, xr.DataArray(design.y, dims="row"))
+    if not np.array_equal(rows, design.y):
+        raise HeredityError(
+            "observed_data no longer holds the fitted response, row for row. Add this to the whole "
+            "result, and select rows afterwards."
+        )
     assert posterior is not None
     assert run.drawn is not None
     values = compute(design, run.drawn).reshape(*run.gamma.shape[:2], -1)
-
-    labelled = observed is not None and observed_name in observed
-    rows = observed[observed_name] if observed and labelled else xr.DataArray(design.y, dims="row")
     coords = {"chain": posterior["chain"], "draw": posterior["draw"], **rows.coords}
     array = xr.DataArray(values, coords, ("chain", "draw", *rows.dims))
     existing = get_group(idata, group) or xr.Dataset()

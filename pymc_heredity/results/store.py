@@ -166,7 +166,7 @@ def _read_run(group: xr.Dataset, posterior: xr.Dataset) -> Run:
     if "design" in spec:
         design = _read_design(spec["design"], group, space)
         regression = regression_of(design, _prior_from_json(spec["coef_prior"]))
-        drawn = _read_drawn(spec["settings"], group, posterior)
+        drawn = _read_drawn(spec["settings"], group, posterior, design)
     return Run(
         space,
         _prior_from_json(spec["prior"]),
@@ -181,12 +181,18 @@ def _read_run(group: xr.Dataset, posterior: xr.Dataset) -> Run:
     )
 
 
-def _read_drawn(settings: dict[str, Any], group: xr.Dataset, posterior: xr.Dataset) -> Drawn:
+def _read_drawn(
+    settings: dict[str, Any], group: xr.Dataset, posterior: xr.Dataset, design: Design
+) -> Drawn:
     def flat(array: xr.DataArray) -> np.ndarray:
         values = array.transpose("chain", "draw", ...).values
         return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
     names = {k: v for k, v in settings["parameters"].items() if k not in ("intercept", "beta")}
+    for grouping in design._groupings:
+        effect = posterior[names[grouping.term.effects[0]]].transpose("chain", "draw", ...)
+        if not np.array_equal(effect[effect.dims[2]], as_labels(grouping.levels)):
+            raise ValueError(f"the levels of {grouping.term.name} were selected or reordered")
     others = {name: flat(posterior[saved]) for name, saved in names.items()}
     return Drawn(flat(group["coefficients"]), others, tuple(settings["notices"]))
 

@@ -167,6 +167,13 @@ def test_prediction_for_seen_and_new_groups(clustered):
     )
 
 
+@pytest.mark.parametrize("kept", [slice(None, None, -1), slice(5)], ids=["reversed", "some"])
+def test_effects_are_not_matched_to_the_wrong_levels(clustered, kept):
+    data, idata = clustered
+    with pytest.raises(ph.HeredityError, match="levels of site"):
+        ph.predict(idata.isel(site_level=kept), data)
+
+
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [

@@ -45,6 +45,13 @@ def test_replicates_have_the_predicted_intervals():
     assert abs(inside - 0.5).max() < 4.5 * 0.5 / 4000**0.5
 
 
+@pytest.mark.parametrize("kept", [slice(None, None, -1), slice(5)], ids=["reversed", "some"])
+@pytest.mark.parametrize("add", [ph.add_log_likelihood, ph.add_posterior_predictive])
+def test_values_are_not_labelled_with_the_wrong_rows(add, kept):
+    with pytest.raises(ph.HeredityError, match="row for row"):
+        add(fit("y ~ a", DATA).isel(row=kept))
+
+
 @pytest.mark.filterwarnings("ignore::matplotlib.MatplotlibDeprecationWarning")
 def test_arviz_as_the_docs_show_it(ozone_fit):
     idata = ph.add_posterior_predictive(copy.deepcopy(ozone_fit), random_seed=0)
