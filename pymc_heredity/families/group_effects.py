@@ -8,7 +8,7 @@ with several it is one block.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from pymc_heredity.design.design import Design
 from pymc_heredity.errors import HeredityError
@@ -93,11 +93,11 @@ class GroupEffects:
 
     def root(self, roots: list[np.ndarray]) -> np.ndarray:
         """Give the root of one block's covariance."""
-        if not self._by_level:
-            roots = [
-                np.kron(np.eye(n), root) for n, root in zip(self._n_levels, roots, strict=True)
-            ]
-        return roots[0] if len(roots) == 1 else linalg.block_diag(*roots)
+        whole = np.zeros(self.loading.shape[1:])
+        for at, root in zip(self._positions, roots, strict=True):
+            at = at[:1] if self._by_level else at
+            whole[at[:, :, None], at[:, None, :]] = root
+        return whole
 
     def whiten(self, root: np.ndarray, columns: np.ndarray | slice) -> tuple[np.ndarray, float]:
         """Give the triangle of some columns under this covariance, and half its log determinant."""

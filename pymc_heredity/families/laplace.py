@@ -67,7 +67,7 @@ class LaplaceRegression(Regression):
         )
 
     def is_cheap_to_enumerate(self, n_models: int) -> bool:
-        """Tell whether enumeration takes a second or two at most."""
+        """Tell whether enumeration takes a few seconds at most."""
         return n_models * (len(self.design.y) + 200) <= _CHEAP_ROWS
 
     def enumerate(self, cells: Cells, n_models: int | None, tally: Tally, cores: int) -> None:

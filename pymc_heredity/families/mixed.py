@@ -122,6 +122,7 @@ class _MixedChain(Chain):
         }
         super().__init__(cells, self._gaussian, settings, rng, **options)
         self._log_step, self._n_adapted, self._n_drawn = np.zeros(len(self._theta)), 0, 0
+        self._known: tuple[bytes, np.ndarray, float] | None = None
 
     @property
     def n_draws(self) -> int:
@@ -144,8 +145,12 @@ class _MixedChain(Chain):
         return out
 
     def _update_theta(self) -> None:
-        columns = np.append(independent_columns(self._reduction, self.gamma), -1)
-        here = self._log_density(self._theta, columns)
+        # Most sweeps end in the model where they began, whose density is known.
+        if self._known is not None and self._known[0] == self.gamma.tobytes():
+            _, columns, here = self._known
+        else:
+            columns = np.append(independent_columns(self._reduction, self.gamma), -1)
+            here = self._log_density(self._theta, columns)
         # One parameter is cheap to update twice.
         for j in np.resize(np.arange(len(self._theta)), max(len(self._theta), 2)):
             proposal = self._theta.copy()
@@ -156,6 +161,7 @@ class _MixedChain(Chain):
             if self.tuning:
                 self._log_step[j] += (accepted - 0.44) / (1 + self._n_adapted / 10) ** 0.6
         self._n_adapted += self.tuning
+        self._known = self.gamma.tobytes(), columns, here
 
     def _log_density(self, theta: np.ndarray, columns: np.ndarray) -> float:
         if np.abs(theta).max() > _LARGEST:

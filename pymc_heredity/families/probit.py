@@ -198,7 +198,7 @@ class ProbitRegression(Regression):
     @cached_property
     def _points(self) -> np.ndarray:
         reduction = self.design._frame[1]
-        sobol = scipy.stats.qmc.Sobol(reduction.p0 + min(reduction.selectable.shape) + 1, seed=0)
+        sobol = scipy.stats.qmc.Sobol(reduction.p0 + min(reduction.selectable.shape) + 1, rng=0)
         half = special.ndtri(sobol.random(_IMPORTANCE_POINTS // 2)).T
         return np.hstack([half, -half])
 

@@ -115,7 +115,7 @@ class Regression(ABC):
         return self.draw(gamma, state, rng)
 
     def is_cheap_to_enumerate(self, n_models: int) -> bool:
-        """Tell whether enumeration takes a second or two at most."""
+        """Tell whether enumeration takes a few seconds at most."""
         return False
 
     def enumerate(self, cells: Cells, n_models: int | None, tally: Tally, cores: int) -> None:
