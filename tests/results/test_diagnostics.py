@@ -38,15 +38,16 @@ def test_an_exact_run_says_so(exact):
 
 
 @quietly
-@pytest.mark.parametrize("estimator", ["auto", "frequency", "rao_blackwell", "renormalized"])
-def test_errors_are_within_two_mcse(exact, estimator):
+def test_errors_are_within_two_mcse(exact):
     truth = ph.inclusion(exact).probability
-    inside = []
+    inside = {name: [] for name in ("auto", "frequency", "rao_blackwell", "renormalized")}
     for seed in range(25):
         idata = fit(*SMALL, **DIFFUSE, method="mcmc", thin=8, draws=500, random_seed=seed)
-        found = ph.inclusion(idata, estimator=estimator)[truth.between(0.02, 0.98)]
-        inside.append(((found.probability - truth[found.index]).abs() < 2 * found.mcse).mean())
-    assert np.mean(inside) >= 0.9
+        for estimator, shares in inside.items():
+            found = ph.inclusion(idata, estimator=estimator)[truth.between(0.02, 0.98)]
+            shares.append(((found.probability - truth[found.index]).abs() < 2 * found.mcse).mean())
+    for estimator, shares in inside.items():
+        assert np.mean(shares) >= 0.9, estimator
 
 
 @quietly
@@ -59,9 +60,10 @@ def test_missing_mass_is_within_a_factor_of_two(exact, chains, draws, thin):
         scored = ph.top_models(idata, 10**6, estimator="renormalized").terms
         truth = 1 - every[every.index.isin(set(scored))].sum()
         assert truth > 0.01
-        assert 0.5 < ph.diagnose(idata).missing_mass / truth < 2
+        diagnosis = ph.diagnose(idata)
+        assert 0.5 < diagnosis.missing_mass / truth < 2
         assert 0.5 < Posterior(store.read(idata)).missing_mass / truth < 2
-        assert ph.diagnose(idata).estimator == "combined"
+        assert diagnosis.estimator == "combined"
 
 
 @pytest.mark.parametrize(
@@ -86,11 +88,12 @@ def test_constant_indicators_do_not_look_converged(ozone_fit):
     held = [temp.argmin()] * 2 + [temp.argmax()] * 2
     for values in (idata["posterior"]["gamma"].values, idata["heredity"]["conditional"].values):
         values[:] = values[0, held][:, None]
-    terms = ph.diagnose(idata).terms
+    diagnosis = ph.diagnose(idata)
+    terms = diagnosis.terms
     assert terms.r_hat["temp"] > 10
     assert terms.ess["temp"] < 10
     assert np.isnan(terms.ess["hum"])
-    assert not ph.diagnose(idata).trusted
+    assert not diagnosis.trusted
 
 
 def test_reweighting_to_nearby_priors_is_right_and_silent(ozone):
