@@ -124,10 +124,10 @@ class HeredityRegressor(RegressorMixin, _Estimator):
         As for `fit`.
     prior, coef_prior : optional
         By default ``HOP()`` and ``Intrinsic()``.
-    using : {"average", "best", "median"} or int
+    using : {"average", "best", "median"}, int or list of str
         The models that predict; see `coefficients`.
     n_jobs : int, optional
-        The threads for the chains: one by default, and -1 for all.
+        The threads for the chains: one by default, and all if negative.
     random_state : int or RandomState, optional
 
     Attributes
@@ -179,8 +179,10 @@ class HeredityClassifier(ClassifierMixin, _Estimator):
 
     Parameters
     ----------
+    degree : int
+        The order of the full polynomial surface.
     link : {"logit", "probit"}
-    degree, heredity, base, exclude, standardize, prior, coef_prior, using
+    heredity, base, exclude, standardize, prior, coef_prior, using
         As for `HeredityRegressor`.
     method, draws, tune, chains, thin, n_jobs, random_state
         Likewise.

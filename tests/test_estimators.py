@@ -1,22 +1,41 @@
+import inspect
+
 import numpy as np
 import pytest
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import pymc_heredity as ph
 from tests.helpers import fit, simulated
 
+ESTIMATORS = [
+    ph.HeredityRegressor(draws=100, tune=20, thin=20),
+    # The checks' classes are often separable, which makes each logistic model slow to fit.
+    ph.HeredityClassifier(method="mcmc", draws=50, tune=10, thin=4, chains=2),
+]
+CHECKS = [
+    pytest.param(estimator, check, id=f"{type(given).__name__}-{check.func.__name__}")
+    for given in ESTIMATORS
+    for estimator, check in estimator_checks_generator(given)
+]
+
 
 # The checks feed in constant columns and perfect fits, and these chains are short.
 @pytest.mark.filterwarnings("ignore::pymc_heredity.HeredityWarning")
-@parametrize_with_checks(
-    [kind(draws=100, tune=20, thin=20) for kind in (ph.HeredityRegressor, ph.HeredityClassifier)]
-)
+@pytest.mark.parametrize(("estimator", "check"), CHECKS)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("kind", [ph.HeredityRegressor, ph.HeredityClassifier])
+def test_the_defaults_are_those_of_fit(kind):
+    defaults = {name: x.default for name, x in inspect.signature(ph.fit).parameters.items()}
+    # Where either has None, it stands for a choice made later.
+    for name, value in kind().get_params().items():
+        assert value is None or defaults.get(name) in (value, None), name
 
 
 def test_it_predicts_as_fit_does():
