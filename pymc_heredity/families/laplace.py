@@ -180,7 +180,14 @@ class LaplaceRegression(Regression):
         n, most = len(response.y), min(len(base) + len(vectors), len(response.y))
         basis = np.empty((most, n))
         basis[: len(base)] = base
-        table = new_bayes_factors(self.coef_prior, n, len(base), len(vectors), self._n_for_g)
+        table = new_bayes_factors(
+            self.coef_prior,
+            n,
+            len(base),
+            len(vectors),
+            n_for_g=self._n_for_g,
+            freedom=_KNOWN_VARIANCE,
+        )
         scorer = laplace.Laplace(
             response,
             glm.Rows(*np.zeros((3, n))),
@@ -193,7 +200,7 @@ class LaplaceRegression(Regression):
             change=np.empty(n),
             cholesky=np.empty((most, most)),
             step=np.empty(most),
-            bayes_factors=table._replace(freedom=_KNOWN_VARIANCE),
+            bayes_factors=table,
             fit=np.zeros(1, laplace.FIT),
             term_keys=term_keys(len(self.design.space._graph)),
             # The base model's key and score are both zero, so an empty slot is a true one.

@@ -6,6 +6,8 @@ Chebyshev interpolation when first needed; one that does not converge is integra
 """
 
 import math
+import weakref
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,17 +62,43 @@ class _Integrand(NamedTuple):
     odds: float
 
 
+@lru_cache(maxsize=2)
+def _idle_panels(*_: object) -> list[tuple[np.ndarray, np.ndarray]]:
+    return []
+
+
+def _borrow_panels(shape: tuple[int, int], *key: object) -> tuple[np.ndarray, np.ndarray]:
+    """Take over the panels of a table that has gone, since fitting them is half of a short run.
+
+    Live tables never share panels, so threads need no lock.
+    """
+    idle = _idle_panels(shape, *key)
+    try:
+        state, series = idle.pop()
+    except IndexError:
+        state, series = np.zeros(shape, dtype=np.uint8), np.empty((*shape, _NODES))
+    lent = state.view()
+    weakref.finalize(lent, idle.append, (state, series))
+    return lent, series
+
+
 def new_bayes_factors(
-    prior: CoefficientPrior, n: int, p0: int, n_columns: int, n_for_g: float | None = None
+    prior: CoefficientPrior,
+    n: int,
+    p0: int,
+    n_columns: int,
+    *,
+    n_for_g: float | None = None,
+    freedom: float | None = None,
 ) -> BayesFactors:
-    """Make an empty table for ranks from `p0` to ``p0 + n_columns``."""
+    """Make a table for ranks from `p0` to ``p0 + n_columns``."""
     p = np.arange(p0, min(p0 + n_columns + 1, n), dtype=float)
     law = prior._law(n_for_g or n, p)
     shape = (len(p), _PANELS * (math.frexp(n / RSS_RATIO_FLOOR)[1] + 1))
     return BayesFactors(
         n,
         p0,
-        float(n - p0),
+        freedom or float(n - p0),
         np.zeros(1),
         law.kind,
         law.alpha,
@@ -78,8 +106,7 @@ def new_bayes_factors(
         law.log_norm,
         law.least + 0 * p,
         law.scale + 0 * p,
-        np.zeros(shape, dtype=np.uint8),
-        np.empty((*shape, _NODES)),
+        *_borrow_panels(shape, prior, n, p0, n_for_g, freedom),
     )
 
 

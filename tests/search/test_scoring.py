@@ -30,6 +30,23 @@ def test_the_table_matches_quadrature_everywhere(prior, n):
     assert found == pytest.approx(list(expected), abs=1e-8, rel=1e-12)
 
 
+def test_a_table_takes_over_the_panels_of_one_that_has_gone_and_only_of_its_like():
+    def new(prior=COEF_PRIORS[0], n=77, p0=1, **options):
+        return bayes_factors.new_bayes_factors(prior, n, p0, 5, **options)
+
+    first = new()
+    value = bayes_factors.look_up(first, 3, 0.5)
+    assert not new().state.any()
+    del first
+    again = new()
+    assert again.state.any()
+    assert bayes_factors.look_up(again, 3, 0.5) == value
+    del again
+    for unlike in [{"prior": ph.Robust()}, {"n": 78}, {"p0": 2}, {"n_for_g": 9}, {"freedom": 1e9}]:
+        bayes_factors.look_up(new(), 3, 0.5)
+        assert not new(**unlike).state.any()
+
+
 def awkward_data():
     rng = np.random.default_rng(3)
     data = simulated(n=40).assign(f=rng.choice(list("uvw"), 40), h=rng.choice(list("pq"), 40))
