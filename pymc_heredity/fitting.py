@@ -99,6 +99,8 @@ def fit(
         default is the active client, if there is one.
     random_seed : int or Generator, optional
     progressbar : bool
+    **unknown
+        Only catches a misspelt option, to suggest the right one.
 
     Returns
     -------

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from pymc_heredity.design.reduction import first_columns
 from pymc_heredity.families.regression import Regression
 from pymc_heredity.priors.model import ModelPrior, cells_of
 from pymc_heredity.results.run import parts_of
@@ -83,7 +82,7 @@ class Worker:
             chain.compile()
             # Every start must have fewer parameters than there are rows.
             largest = min(_LARGEST_START, (design._reduction.n - design._reduction.p0) // 2)
-            widths = np.diff(first_columns(design._encoding.term_of))
+            widths = design._encoding.widths[len(design.space.base) :]
             chain.gamma[:] = _random_model(
                 cells.graph, widths, round(largest * self.spread), self.rng
             )

@@ -36,7 +36,8 @@ def inclusion(
     DataFrame
         By selectable term: ``probability``, its Monte Carlo error ``mcse`` (zero if exact), and
         the ``prior`` probability, which is simulated in spaces of over 50,000 models. In a space
-        of over 1,000 terms, only those that were ever drawn are listed.
+        of over 1,000 terms only those that were ever drawn are listed, except for probit and mixed
+        fits.
     """
     return inclusion_table(reweighted(store.read(idata), prior), estimator)
 

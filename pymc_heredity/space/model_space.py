@@ -159,7 +159,7 @@ class ModelSpace:
         Raises
         ------
         HeredityError
-            At once, if counting is infeasible, as for five predictors at degree 4.
+            At once, if counting is infeasible, as for four predictors at degree 4.
         """
         if self._census is None:
             raise HeredityError(
