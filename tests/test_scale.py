@@ -79,6 +79,9 @@ def test_keeping_only_the_drawn_terms_keeps_the_answers(ozone, ozone_fit, monkey
     )
     assert "70,927,591,153 models" in ph.summary(idata).description
     assert ph.sensitivity(idata, [ph.EPP()], refit=True).inclusion.shape == (44, 1)
+    third = ph.top_models(ozone_fit).iloc[2]
+    named = ph.sensitivity(idata, ph.HOP(), model=third.terms).priors.iloc[0]
+    assert (named.model_rank, named.model_probability) == (3, pytest.approx(third.probability))
 
 
 @pytest.mark.parametrize("seed", range(3))

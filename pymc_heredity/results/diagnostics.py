@@ -179,7 +179,10 @@ class Checks:
         independent = self._run.exact is not None or posterior.is_reweighted
         if not self._run.space.terms or (posterior.is_exact and independent):
             return ()
-        checks = [self._few_draws, self._imprecise, self._chains_differ]
+        # The other checks mean nothing on so few draws.
+        if posterior.effective_draws < MIN_DRAWS:
+            return (f"it is worth only {posterior.effective_draws:.0f} draws",)
+        checks = [self._imprecise, self._chains_differ]
         # Reweighted visits are too noisy to judge by, if a fresh chain can tell instead.
         if not (posterior.is_reweighted and can_probe(self._run)):
             checks.append(self._estimators_differ)
@@ -216,10 +219,6 @@ class Checks:
     def _is_capped(self) -> bool:
         regression = self._run.regression
         return bool(regression and regression.design._may_exceed(self._run.gamma, MAX_WIDE_RANK))
-
-    def _few_draws(self) -> str | None:
-        draws = self.posterior.effective_draws
-        return f"it is worth only {draws:.0f} draws" if draws < MIN_DRAWS else None
 
     def _imprecise(self) -> str | None:
         mcse = self.posterior.inclusion().mcse

@@ -1,6 +1,6 @@
 """From a run to posterior probabilities: the estimators, under any model prior."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,8 +13,8 @@ from pymc_heredity.priors.cells import Cells
 from pymc_heredity.priors.model import ModelPrior, cells_of, check_model_prior
 from pymc_heredity.results.monte_carlo import mixing
 from pymc_heredity.results.run import ModelTable, Run
-from pymc_heredity.search.log_priors import log_priors
-from pymc_heredity.search.scored import as_rows, first_equal, keys_of
+from pymc_heredity.search.log_priors import log_priors, log_priors_under_each
+from pymc_heredity.search.scored import as_rows, first_equal, keys_of, mass_by_term
 from pymc_heredity.space.graph import ragged_rows
 
 FROM_DRAWS = ("frequency", "rao_blackwell")
@@ -40,11 +40,21 @@ class Models(NamedTuple):
 
     def best(self, n: int) -> "Models":
         """Keep the `n` most probable, best first; ties go to the smaller model."""
-        rows = np.flatnonzero(self.probability > 0)
-        if n < len(rows):
-            rows = rows[self.probability[rows] >= np.partition(self.probability[rows], -n)[-n]]
-        rows = rows[np.lexsort([np.diff(self.gamma.indptr)[rows], -self.probability[rows]])][:n]
+        probability, ends = self.probability, self.gamma.indptr
+        n = min(n, len(probability))
+        least = probability.max() if n == 1 else np.partition(probability, -n)[-n]
+        rows = np.flatnonzero((probability >= least) & (probability > 0))
+        rows = rows[np.lexsort([ends[rows + 1] - ends[rows], -probability[rows]])][:n]
         return Models(*(field[rows] for field in self))
+
+    def standing(self, terms: np.ndarray) -> tuple[float, float]:
+        """Give the probability and the rank, or NaN, of the model with these terms, ascending."""
+        self.gamma.sort_indices()
+        rows = np.flatnonzero(np.diff(self.gamma.indptr) == len(terms))
+        for at, term in enumerate(terms):
+            rows = rows[self.gamma.indices[self.gamma.indptr[rows] + at] == term]
+        found = float(self.probability[rows].sum())
+        return found, 1.0 + int((self.probability > found).sum()) if found else np.nan
 
 
 class _Switches(NamedTuple):
@@ -66,6 +76,20 @@ class Posterior:
         self._cells = cells_of(self.prior, run.space._whole)
         self._n_draws = run.gamma.shape[0] * run.gamma.shape[1]
         self._inclusion: dict[str, Inclusion] = {}
+
+    @classmethod
+    def under_each(cls, run: Run, priors: Sequence[ModelPrior]) -> Iterator["Posterior"]:
+        """Yield the posterior under each prior, passing over the table only once."""
+        if run.table is None:
+            yield from (cls(run, prior) for prior in priors)
+            return
+        cells = [cells_of(check_model_prior(prior), run.space._whole) for prior in priors]
+        for prior, found in zip(
+            priors, log_priors_under_each(cells, run.table.models), strict=True
+        ):
+            posterior = cls(run, prior)
+            posterior._table_log_posterior = run.table.log_bayes_factor + found
+            yield posterior
 
     def resolve(self, estimator: str) -> str:
         """Check an estimator's name, and for "auto" choose by the evidence."""
@@ -188,18 +212,18 @@ class Posterior:
     def _renormalized(self) -> Models:
         table, exact, log_posterior = self._table, self.run.exact, self._table_log_posterior
         known = exact is not None and not self.is_reweighted
-        log_total = exact.log_evidence if exact and known else logsumexp(log_posterior)
-        return Models(
-            self.run.space._narrowed(table.models),
-            np.exp(log_posterior - log_total),
-            table.log_bayes_factor,
+        probability = (
+            np.exp(log_posterior - exact.log_evidence)
+            if exact and known
+            else softmax(log_posterior)
         )
+        return Models(self.run.space._narrowed(table.models), probability, table.log_bayes_factor)
 
     def _by_renormalized(self) -> Inclusion:
         if self.run.exact is not None and not self.is_reweighted:
             probability = self.run.exact.inclusion
         else:
-            probability = np.minimum(self._renormalized.gamma.T @ self._renormalized.probability, 1)
+            probability = np.minimum(mass_by_term(*self._renormalized[:2]), 1)
         if self.is_exact:
             return Inclusion(probability, np.zeros_like(probability))
         # The error is a bias: the missing mass, times how its terms differ from the table's.
@@ -224,7 +248,7 @@ class Posterior:
             return self.inclusion("renormalized")
         series, weights = self.run.gamma.astype(float), self.weights[..., None]
         for draws, others in self._tables_of_others():
-            series[draws] = self._renormalized.gamma.T @ others
+            series[draws] = mass_by_term(self._renormalized.gamma, others)
         part, whole = self.conditional_series
         guess = self._ratio_of_means(weights * series, weights)
         residual = weights * (series - guess)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_heredity.search.jit import entry_point
+from pymc_heredity.search.jit import entry_point, inlined
 from pymc_heredity.search.memo import Memo, term_keys
 from pymc_heredity.space.graph import ragged_rows
 
@@ -38,22 +38,48 @@ def keys_of(models: sparse.csr_array) -> np.ndarray:
     return running[1:] ^ running[:-1]
 
 
+def new_slots(n_keys: int) -> np.ndarray:
+    """Make an empty hash table for `enter`."""
+    return np.zeros(2 << n_keys.bit_length(), dtype=np.int32)
+
+
+@inlined
+def enter(keys: np.ndarray, slots: np.ndarray, row: int) -> int:
+    """Give the first row entered with this row's key, which is `row` if the key is new."""
+    mask = len(slots) - 1
+    slot = np.int64(keys[row] >> np.uint64(32)) & mask
+    while slots[slot] != 0 and keys[slots[slot] - 1] != keys[row]:
+        slot = (slot + 1) & mask
+    if slots[slot] == 0:
+        slots[slot] = row + 1
+    return slots[slot] - 1
+
+
 @entry_point
 def _first_equal(keys: np.ndarray, slots: np.ndarray, out: np.ndarray) -> None:
-    mask = len(slots) - 1
     for row in range(len(keys)):
-        slot = np.int64(keys[row] >> np.uint64(32)) & mask
-        while slots[slot] != 0 and keys[slots[slot] - 1] != keys[row]:
-            slot = (slot + 1) & mask
-        if slots[slot] == 0:
-            slots[slot] = row + 1
-        out[row] = slots[slot] - 1
+        out[row] = enter(keys, slots, row)
 
 
 def first_equal(keys: np.ndarray) -> np.ndarray:
     """Give, for each key, the position where it first occurs."""
     out = np.empty(len(keys), dtype=np.int64)
-    _first_equal(keys, np.zeros(2 << len(keys).bit_length(), dtype=np.int32), out)
+    _first_equal(keys, new_slots(len(keys)), out)
+    return out
+
+
+@entry_point
+def _add_rows(start: np.ndarray, terms: np.ndarray, mass: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(mass)):
+        for term in terms[start[row] : start[row + 1]]:
+            out[term] += mass[row]
+
+
+def mass_by_term(models: sparse.csr_array, mass: np.ndarray) -> np.ndarray:
+    """Give ``models.T @ mass``, for which SciPy would first copy the indicators to floats."""
+    out = np.zeros(models.shape[1])
+    start, terms = (x.astype(np.int32, copy=False) for x in (models.indptr, models.indices))
+    _add_rows(start, terms, mass, out)
     return out
 
 

@@ -8,7 +8,7 @@ from scipy import sparse, stats
 import pymc_heredity as ph
 from pymc_heredity.priors.model import cells_of
 from pymc_heredity.results.prior_inclusion import _uniform_by_gibbs, draw_prior, prior_inclusion
-from pymc_heredity.search.log_priors import log_priors
+from pymc_heredity.search.log_priors import log_priors, log_priors_under_each
 from tests import oracle
 from tests.helpers import CUSTOM_PRIORS, PRIORS
 
@@ -65,6 +65,19 @@ def test_every_prior_follows_its_definition_and_sums_to_one(heredity, names, deg
         np.testing.assert_allclose(found, truth.log_priors(prior), atol=1e-11, err_msg=str(prior))
         compiled = log_priors(cells_of(prior, space), sparse.csr_array(truth.gamma))
         np.testing.assert_allclose(compiled, found, atol=1e-11, err_msg=str(prior))
+
+
+@pytest.mark.parametrize("heredity", ["strong", "weak"])
+@pytest.mark.parametrize("degree", [1, 2, 4])
+def test_many_priors_at_once_follow_their_definitions(heredity, degree):
+    space = polynomial(["a", "b"], degree, heredity)
+    truth, priors = oracle.Space(space), list((PRIORS if degree == 1 else ALL_PRIORS).values())
+    orphan = np.arange(len(space.terms)) == len(space.terms) - 1
+    models = sparse.csr_array(np.vstack([truth.gamma, orphan]))
+    found = log_priors_under_each([cells_of(prior, space) for prior in priors], models)
+    for prior, values in zip(priors, found, strict=True):
+        np.testing.assert_allclose(values[:-1], truth.log_priors(prior), atol=1e-11)
+        assert (values[-1] == -np.inf) == (degree > 1)
 
 
 @every_prior

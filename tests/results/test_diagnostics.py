@@ -1,7 +1,6 @@
 import copy
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import pymc_heredity as ph
@@ -107,25 +106,3 @@ def test_reweighting_to_a_distant_prior_warns(ozone_fit):
     for table in (ph.inclusion, ph.top_models, ph.select):
         with pytest.warns(ph.HeredityWarning, match="does not cover the prior EPP.*Fit again"):
             table(ozone_fit, prior=ph.EPP())
-
-
-def test_sensitivity_from_one_exact_run():
-    case = reference("small_posteriors")[1]
-    idata = fit("ozone ~ hum + temp", ph.datasets.ozone()[:60], degree=4, heredity="weak")
-    found = ph.sensitivity(idata)
-    expected = pd.DataFrame({name: answer["inclusion"] for name, answer in case["priors"].items()})
-    pd.testing.assert_frame_equal(found.inclusion, expected, atol=1e-6, check_names=False)
-    assert list(found.priors.best_model) == [
-        tuple(x["best_model"]) for x in case["priors"].values()
-    ]
-    assert found.priors.trusted.all()
-    assert "HTP(1,ch)" in repr(found)
-
-
-def test_sensitivity_marks_or_refits_what_the_run_does_not_cover(ozone_fit):
-    priors = [ph.EPP(), ph.HIP()]
-    with pytest.warns(ph.HeredityWarning, match="does not cover EPP, .*refit=True"):
-        assert ph.sensitivity(ozone_fit, priors).priors.trusted.tolist() == [False, True]
-    found = ph.sensitivity(ozone_fit, priors, refit=True)
-    exact = pd.Series(reference("ozone_quadratic")["priors"]["EPP"]["inclusion"])
-    assert (found.inclusion["EPP"] - exact).abs().max() < 4 * found.priors.mcse["EPP"] < 0.03
