@@ -61,6 +61,7 @@ FINDINGS = {
         "(counts.poisson.filter(like=':') > 0.9).sum() >= 3",
         "counts.negativebinomial.filter(like=':').max() < 0.25",
         "counts.negativebinomial['disea'] > 0.99",
+        "[str(x.message).split(':')[0] for x in caught] == ['Overdispersion']",
         "np.allclose(seen.loc['0', ['observed', 'poisson']], [0.31, 0.09], atol=0.01)",
         "np.allclose(seen.negativebinomial, seen.observed, atol=0.03)",
     ],

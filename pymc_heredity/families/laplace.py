@@ -31,6 +31,11 @@ _NOTABLE = 0.01
 _WIDE = 1.0
 _CORRECTIONS = 10
 _ABSURD = 5.0
+_OVERDISPERSED = 1.3
+_WHEN_OVERDISPERSED = {
+    "poisson": 'Use family="negativebinomial".',
+    "binomial": "Use a beta-binomial likelihood in a PyMC model of your own.",
+}
 
 
 class _Fit(NamedTuple):
@@ -40,6 +45,18 @@ class _Fit(NamedTuple):
     log_alpha_variance: float
     separated: bool
     y: np.ndarray
+    overdispersion: float
+
+
+def _overdispersion(rows: glm.Rows, rank: int) -> float:
+    """Give the residuals' variance over the model's, or 1 if chance could explain the excess.
+
+    Pearson's statistic would leap at one event in a row that expects almost none.
+    """
+    n, variance = len(rows.weight), rows.weight
+    seen, expected = rows.residual @ rows.residual, variance.sum() * (1 - rank / n)
+    chance = np.sqrt(2 * variance @ variance + variance.sum())
+    return float(seen / expected) if seen > expected + 5 * chance else 1.0
 
 
 class LaplaceRegression(Regression):
@@ -101,7 +118,19 @@ class LaplaceRegression(Regression):
         )
         separated = sum(len(rows) for fit, rows in fitted if fit.separated) / len(gamma)
         remedy = "They were fitted with half a pseudo-observation added"
-        return Drawn(coefficients, others, separation_notices(self.design, separated, remedy))
+        notices = separation_notices(self.design, separated, remedy)
+        commonest, _ = max(fitted, key=lambda pair: len(pair[1]))
+        return Drawn(coefficients, others, (*notices, *self._dispersion_notices(commonest)))
+
+    def _dispersion_notices(self, fit: _Fit) -> list[str]:
+        family = self.design._family.name
+        if family not in _WHEN_OVERDISPERSED or fit.overdispersion < _OVERDISPERSED:
+            return []
+        return [
+            f"Overdispersion: the counts vary {fit.overdispersion:.1f} times as much as the "
+            f"{family} family allows, so terms look more certain than they are. "
+            f"{_WHEN_OVERDISPERSED[family]}"
+        ]
 
     def separated_share(self, gamma: np.ndarray) -> float:
         """Give the share of these models whose likelihood has no maximum."""
@@ -152,7 +181,9 @@ class LaplaceRegression(Regression):
         dispersion = float(fit["log_alpha"]), float(fit["log_alpha_variance"])
         separated, triangle = bool(fit["separated"]), Triangle(upper[:, :-1], upper[:, -1])
         y = scorer.softened.copy() if separated else self._response.y
-        return _Fit(columns, triangle, *dispersion, separated, y)
+        return _Fit(
+            columns, triangle, *dispersion, separated, y, _overdispersion(scorer.rows, len(columns))
+        )
 
     @cached_property
     def _columns(self) -> np.ndarray:

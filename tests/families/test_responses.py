@@ -1,5 +1,7 @@
 """Awkward responses, and everything that each family shares."""
 
+import warnings
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -146,3 +148,28 @@ def test_the_command_line_the_report_and_the_plots(formula, data, options, tmp_p
     np.testing.assert_allclose(points[:, 0], expected["mean"])
     ph.plot_surface(loaded, "a", "b")
     plt.close("all")
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_overdispersion_is_measured(family):
+    rng, data = np.random.default_rng(0), simulated(2000)
+    if family == "poisson":
+        counts, options, ratio = rng.negative_binomial(2, 1 / 3, 2000), {}, 3
+    else:
+        counts, ratio = rng.binomial(10, rng.beta(2, 2, 2000)), 1 + 9 / 5
+        options = {"trials": np.full(2000, 10)}
+    with pytest.warns(ph.HeredityWarning, match="Overdispersion") as caught:
+        idata = fit("y ~ .", data.assign(y=counts), family=family, draws=100, **options)
+    # The sample variance is good to 5%.
+    assert float(str(caught[0].message).split()[4]) == pytest.approx(ratio, rel=0.15)
+    assert "Overdispersion" in ph.summary(idata).notices[-1]
+
+
+@pytest.mark.parametrize(("n", "level"), [(20, 1), (200, -3), (200, 5)])
+def test_poisson_counts_are_not_called_overdispersed(n, level):
+    for seed in range(15):
+        data = simulated(n, seed)
+        data["y"] = np.random.default_rng(seed).poisson(np.exp(level + data.a))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fit("y ~ .", data, family="poisson", draws=25)
+        assert not [x for x in caught if "Overdispersion" in str(x.message)]
