@@ -4,14 +4,26 @@ ifndef VENV
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 endif
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint
+.PHONY: demo test examples lint docs notebooks
 
 demo: $(VENV)/.installed
 	@$(BIN)/python -m pymc_heredity demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(PYTEST) -m "not examples"
+
+# The manual's code, the notebooks, and the quick mode of each reproduction of the paper.
+examples: $(VENV)/.installed-dev
+	$(PYTEST) -m examples
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/sphinx-build -q -E -W --keep-going -c docs . build/site
+
+# Rewrites the notebooks' outputs.
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python notebooks/refresh.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
