@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from common import PRIORS, SMALL_TRUTH, new_parser, show, simulate, walk
 
@@ -30,12 +31,13 @@ def main() -> None:
     repeats, lengths = (1, [5000]) if quick else (20, [5000, 10_000, 50_000])
     for name, jumps in RUNS[:1] if quick else RUNS:
         options = {"degree": 2, "prior": PRIORS[name]}
-        rows = []
+        rows, spread = [], []
         for n in (30, 100, 200):
             for repeat in range(repeats):
                 data = simulate(SMALL_TRUTH, n, [3, n, repeat])
                 whole = ph.fit("y ~ .", data, method="exact", progressbar=False, **options)
                 exact = posterior(whole, "renormalized")
+                spread.append((n, 1 + np.searchsorted(np.cumsum(list(exact.values())), 0.99)))
                 for length in lengths:
                     idata = walk(data, jumps, length, 1, repeat, **options)
                     rows += [
@@ -44,6 +46,8 @@ def main() -> None:
         table = pd.DataFrame(rows, columns=["n", "estimator", "iterations", "distance"])
         means = table.pivot_table("distance", "n", ["estimator", "iterations"])[list(ESTIMATORS)]
         show(f"{name}, {jumps} jumps: mean distance over {repeats} data sets", means, 5)
+        counts = pd.DataFrame(spread, columns=["n", "models"]).groupby("n").median()
+        show("The median number of models that hold 99% of the posterior", counts)
 
 
 if __name__ == "__main__":
