@@ -43,6 +43,7 @@ def suggestion(name: str, known: Sequence[str]) -> str:
     """Offer the nearest known name, or else list the known ones."""
     folded = {option.casefold(): option for option in known}
     close = difflib.get_close_matches(name.casefold(), folded, n=1)
+    close = close or [option for option in folded if name.casefold() in option.split("_")]
     return f"Did you mean {folded[close[0]]!r}?" if close else f"Choose from: {listing(known, 12)}."
 
 

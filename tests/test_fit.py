@@ -108,6 +108,7 @@ def test_a_lone_chain_is_checked_by_its_halves(ozone):
     ("options", "message"),
     [
         ({"degre": 2}, "Did you mean 'degree'"),
+        ({"seed": 2}, "Did you mean 'random_seed'"),
         ({"method": "gibbs"}, "method must be"),
         ({"family": "cauchy"}, "family must be"),
         ({"link": "log"}, "link must be one of 'identity'"),

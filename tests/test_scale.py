@@ -2,11 +2,13 @@
 
 import arviz as az
 import dask.dataframe as dd
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 from distributed import Client, LocalCluster
+from matplotlib.text import Text
 from scipy import sparse, stats
 
 import pymc_heredity as ph
@@ -77,6 +79,9 @@ def test_keeping_only_the_drawn_terms_keeps_the_answers(ozone, ozone_fit, monkey
     np.testing.assert_allclose(
         ph.predict(idata, ozone[:9]), ph.predict(ozone_fit, ozone[:9]), atol=0.03
     )
+    notes = [text.get_text() for text in ph.plot_graph(idata, 3).figure.findobj(Text)]
+    assert f"of {len(found)} drawn terms" in " ".join(" ".join(notes).split())
+    plt.close("all")
     assert "70,927,591,153 models" in ph.summary(idata).description
     assert ph.sensitivity(idata, [ph.EPP()], refit=True).inclusion.shape == (44, 1)
     third = ph.top_models(ozone_fit).iloc[2]

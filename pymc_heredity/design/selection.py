@@ -219,7 +219,7 @@ def dropped_notices(
     """Count the rows that were dropped, and the `missing` values by column."""
     counts = listing((f"{name}: {count:,}" for name, count in missing if count), 20)
     incomplete = f"Dropped {n_incomplete:,} of {n_rows:,} rows for missing values ({counts})."
-    weightless = f"Dropped {n_weightless:,} rows of zero {weight}."
+    weightless = f"Dropped {n_weightless:,} of {n_rows:,} rows for zero {weight}."
     return [incomplete] * bool(n_incomplete) + [weightless] * bool(n_weightless)
 
 

@@ -162,6 +162,11 @@ def most_probable(probability: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarr
     return order[:n], order[n:]
 
 
+def counted(space: ModelSpace, things: str) -> str:
+    """Name what a note counts: the result of a large space has only the terms that were drawn."""
+    return things if space._kept is None else f"drawn {things}"
+
+
 def base_note(space: ModelSpace) -> list[str]:
     """Name the base terms, for a plot that has no place for them."""
     return [f"Always included: {listing(space.base)}."] if space.base else []

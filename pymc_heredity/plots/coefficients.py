@@ -66,7 +66,12 @@ def plot_coefficients(
     nonzero = np.minimum(table["inclusion"] + table["implied"], 1).to_numpy()
     # Rounding keeps certain columns in their own order.
     shown, rest = canvas.most_probable(nonzero.round(9), n)
-    notes = cut_note(len(shown), len(table), "columns", nonzero[rest].max(initial=0))
+    notes = cut_note(
+        len(shown),
+        len(table),
+        canvas.counted(average.design.space, "columns"),
+        nonzero[rest].max(initial=0),
+    )
     table, nonzero, rows = table.iloc[shown], nonzero[shown], np.arange(len(shown))
     position = {name: i for i, name in enumerate(coefficient_labels(average))}
     units = average.design._encoding.change_of_units(standardized=standardize)

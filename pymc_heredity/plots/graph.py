@@ -77,8 +77,8 @@ def plot_graph(
     if not shown.all():
         parents = ", with their ancestors" if shown.sum() > n else ""
         notes.append(
-            f"The {n:,} most probable of {len(shown):,} terms{parents}; the rest are "
-            f"{at_most(probability[~shown].max())}."
+            f"The {n:,} most probable of {len(shown):,} {canvas.counted(space, 'terms')}{parents}; "
+            f"the rest are {at_most(probability[~shown].max())}."
         )
     ax = canvas.prepare(ax, (width + 0.2, height + 0.4), notes)
     # Text must stay inside its boxes on smaller axes too.

@@ -44,14 +44,16 @@ def plot_inclusion(
     shown, rest = canvas.most_probable(probability, n)
     names, rows = Names.of(table.index[shown]), np.arange(len(shown))
 
-    notes = cut_note(len(shown), len(table), "terms", probability[rest].max(initial=0))
+    notes = cut_note(
+        len(shown), len(table), canvas.counted(space, "terms"), probability[rest].max(initial=0)
+    )
     size = 5.6 + names.width, 0.65 + max(len(shown), 2) * (names.height + 0.07)
     ax = canvas.prepare(ax, size, [*notes, *canvas.base_note(space)])
     keys: dict[str, Any] = {"Posterior": ax.barh(rows, probability[shown], 0.7, color=canvas.SKY)}
     if not posterior.is_exact:
         reach = np.minimum(2 * mcse, [probability, 1 - probability])[:, shown]
         keys["± 2 MCSE"] = ax.errorbar(
-            probability[shown], rows, xerr=reach, fmt="none", color=canvas.INK, lw=1, capsize=2
+            probability[shown], rows, xerr=reach, fmt="none", color=canvas.INK, lw=1.2
         )
     [keys["Prior"]] = ax.plot(before[shown], rows, "D", ms=4, color=canvas.VERMILION, clip_on=False)
     canvas.name_rows(ax, names)

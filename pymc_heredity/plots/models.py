@@ -56,7 +56,8 @@ def plot_models(
     if len(shown) < len(used):
         notes.append(f"Only the {len(shown)} most probable of their {len(used):,} terms are shown.")
     elif len(used) < len(space.terms):
-        notes.append(f"Terms in none of them ({len(space.terms) - len(used):,}) are left out.")
+        n_unused = len(space._whole._graph) - len(used)
+        notes.append(f"Terms in none of them ({n_unused:,}) are left out.")
     pitch = 0.5 if count <= 12 else 0.2
     height = len(shown) * (names.height + 0.07) + cells.height_of_columns(heads, pitch)
     size = 0.3 + names.width + count * pitch, 0.45 + height

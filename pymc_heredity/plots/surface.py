@@ -33,7 +33,7 @@ def plot_surface(
 ) -> Axes:
     """Plot the mean response over two numeric predictors, with its uncertainty and the data.
 
-    Colour is the mean of `predict`, without any offset. The labelled contours are the width of
+    Colour is the mean of `predict`, without any offset. The dashed contours are the width of
     its interval for the mean, and the dots are where the data lie.
 
     Parameters
@@ -76,7 +76,7 @@ def plot_surface(
 
     widths = _width_levels(width)
     if len(widths):
-        notes = [f"Lines: width of the {interval}. Dots: the data."]
+        notes = [f"Dashes: width of the {interval}. Dots: the data."]
     else:
         notes = [f"The {interval} is {np.nanmean(width):.3g} wide throughout. Dots: the data."]
     ax = canvas.prepare(ax, (5.8, 4.4), [*notes, *section.notes(pair)])
@@ -89,9 +89,12 @@ def plot_surface(
     style = canvas.point_style(len(design.y))
     style["s"] = min(style["s"], 9)
     dots = (design._values[:, pair] + origin).T
-    ax.scatter(*dots, color="white", ec=canvas.INK, lw=0.3, **style)
+    # The points of a designed experiment lie on the frame.
+    ax.scatter(*dots, color="white", ec=canvas.INK, lw=0.3, clip_on=False, zorder=3, **style)
     if len(widths):
-        lines = ax.contour(*grid, width, levels=widths, colors="black", linewidths=0.9, gid="width")
+        # Solid lines would be taken for contours of the mean.
+        dashed: dict[str, Any] = {"colors": "black", "linewidths": 0.8, "linestyles": "dashed"}
+        lines = ax.contour(*grid, width, levels=widths, gid="width", **dashed)
         # A pale rim keeps the lines visible on the darkest colours.
         lines.set_path_effects([withStroke(linewidth=1.9, foreground="white", alpha=0.6)])
         _label_lines(ax, lines, grid)

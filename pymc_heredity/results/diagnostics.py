@@ -41,11 +41,13 @@ class Diagnosis(Displayed):
     acceptance: dict[str, float]
 
     def _sections(self) -> list[Section]:
+        if self.trusted and not self.acceptance and not self.terms["mcse"].any():
+            return [Section("Verdict", [self.verdict])]
         facts = [f"Estimator: {self.estimator}."]
         if self.missing_mass is not None:
             facts.append(f"Posterior mass that no chain scored: {_percent(self.missing_mass)}.")
         if self.acceptance:
-            rates = ", ".join(f"{kind} {rate:.1%}" for kind, rate in self.acceptance.items())
+            rates = ", ".join(f"{kind} {_rate(rate)}" for kind, rate in self.acceptance.items())
             facts.append(f"Jumps that changed the model: {rates}.")
         worst = (
             self.terms.drop(columns=self.estimator)
@@ -56,6 +58,10 @@ class Diagnosis(Displayed):
             Section("Verdict", [self.verdict, " ".join(facts)]),
             Section("Terms with the largest error", [], rounded(worst, {"ess": 0, "mcse": 4})),
         ]
+
+
+def _rate(share: float) -> str:
+    return f"{share:.1%}" if share == 0 or share >= 0.001 else f"1 in {1 / share:,.0f}"
 
 
 def _percent(share: float) -> str:

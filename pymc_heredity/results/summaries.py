@@ -67,7 +67,7 @@ def _ranked(title: str, table: pd.DataFrame) -> Section:
     if len(table) <= notable + 2:
         return Section(title, [], rounded(table))
     note = (
-        f"The {notable} most probable of {len(table):,}. None of the rest is above "
+        f"The {notable} most probable of the {len(table):,} listed. None of the rest is above "
         f"{table['probability'].iloc[notable]:.3f}."
     )
     return Section(title, [note], rounded(table.head(notable)))

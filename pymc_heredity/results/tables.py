@@ -77,7 +77,7 @@ def top_models(
         Best first: ``terms`` (a tuple of labels, without the base), ``probability``,
         ``log_bayes_factor`` against the base model, and ``size``, the number of ``terms``. The
         Bayes factor is by importance sampling for the probit link, and NaN for a mixed model or a
-        likelihood of your own.
+        likelihood of your own. It includes any ``pm.Potential`` on the indicators.
     """
     return models_table(reweighted(store.read(idata), prior), check_count("n", n), estimator)
 

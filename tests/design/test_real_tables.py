@@ -382,7 +382,7 @@ def test_weights():
         scaled = fit("y ~ .", DATA.assign(w=factor * w), weights="w", degree=2)
         assert_same(scaled, expected)
         np.testing.assert_allclose(ph.predict(scaled, DATA), ph.predict(expected, DATA))
-    with notice("Dropped 6 rows of zero weight"):
+    with notice("Dropped 6 of \\d+ rows for zero weight"):
         zeroed = fit("y ~ .", DATA, weights=w * (DATA.index >= 6), degree=2)
     assert_same(zeroed, fit("y ~ .", DATA[6:], weights=w[6:], degree=2))
     for weights, message in [

@@ -106,3 +106,7 @@ def test_reweighting_to_a_distant_prior_warns(ozone_fit):
     for table in (ph.inclusion, ph.top_models, ph.select):
         with pytest.warns(ph.HeredityWarning, match="does not cover the prior EPP.*Fit again"):
             table(ozone_fit, prior=ph.EPP())
+
+
+def test_an_enumeration_is_not_described_as_chains(exact):
+    assert "chain" not in repr(ph.diagnose(exact))
