@@ -1,6 +1,9 @@
 """One Markov chain over models: its compiled loop and its memory."""
 
 import math
+from collections.abc import Callable
+from functools import cache
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,7 +80,6 @@ def _record(memo: memos.Memo, node: int, column_of: np.ndarray, out: Draws, draw
             conditional[column] = 1 / (1 + math.exp(against))
 
 
-@entry_point
 def _advance(
     walk: Walk,
     plan: _Plan,
@@ -120,6 +122,15 @@ def _advance(
             gamma[term] = False
         for term in members_of(walk.memo, node):
             gamma[term] = True
+
+
+@cache
+def _compiled_loop(scorer: type) -> Callable[..., None]:
+    # Numba numbers a function's cached variants without a lock, so two processes that compile for
+    # different scorers could mix up their files. Each scorer therefore has a function of its own.
+    loop = FunctionType(_advance.__code__, globals())
+    loop.__qualname__ += f"_{scorer.__name__}"
+    return entry_point(loop)
 
 
 class Chain:
@@ -226,10 +237,10 @@ class Chain:
 
     def _fill(self, out: Draws, thin: int, restart: bool, moving: bool) -> Draws:
         plan = self._plan._replace(thin=thin, restart=restart, moving=moving)
-        state = self._state[0]
+        state, advance = self._state[0], _compiled_loop(type(self._walk.scorer))
         self._earlier_draws, state["draw"], state["jump"] = self.n_draws, 0, 0
         while True:
-            _advance(self._walk, plan, self._rng, self.gamma, self._state, out)
+            advance(self._walk, plan, self._rng, self.gamma, self._state, out)
             if state["draw"] == len(out.score) or state["stop"]:
                 return out.head(state["draw"])
             if self._keep_scored:
