@@ -4,19 +4,29 @@ ifndef VENV
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 endif
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+LOWEST := .venv-lowest/bin/uv pip install --quiet --python .venv-lowest
+TESTS := -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test examples lint docs notebooks
+.PHONY: demo test examples lowest lint docs notebooks
 
 demo: $(VENV)/.installed
 	@$(BIN)/python -m pymc_heredity demo
 
 test: $(VENV)/.installed-dev
-	$(PYTEST) -m "not examples"
+	$(BIN)/python $(TESTS) -m "not examples"
 
 # The manual's code, the notebooks, and the quick mode of each reproduction of the paper.
 examples: $(VENV)/.installed-dev
-	$(PYTEST) -m examples
+	$(BIN)/python $(TESTS) -m examples
+
+# The tests with every dependency at its lower bound. It needs Python 3.11, as PyMC 5 is the lowest.
+# The oldest Matplotlib sets off warnings in a newer pyparsing.
+lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet uv
+	$(LOWEST) --resolution lowest-direct -r pyproject.toml --extra dask --extra sklearn
+	$(LOWEST) 'pyparsing<3.3' graphviz hypothesis mpmath nbclient polars pytest pytest-xdist
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-lowest/numba .venv-lowest/bin/python $(TESTS) -m "not examples"
 
 docs: $(VENV)/.installed-dev
 	$(BIN)/sphinx-build -q -E -W --keep-going -c docs . build/site

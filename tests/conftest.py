@@ -1,7 +1,14 @@
+import gc
+
 import pytest
 
 import pymc_heredity as ph
 from tests.helpers import fit
+
+
+def pytest_collection_finish():
+    # Otherwise each full collection walks every imported module again.
+    gc.freeze()
 
 
 @pytest.fixture

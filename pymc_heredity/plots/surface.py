@@ -84,7 +84,8 @@ def plot_surface(
     # A surface that is flat next to its uncertainty must not be stretched into a steep one.
     spare = max(np.nanmin(width) - (high - low), 0) / 2
     means = MaxNLocator(14, steps=[1, 2, 2.5, 5, 10]).tick_values(low - spare, high + spare)
-    filled = ax.contourf(*grid, mean, levels=means, cmap="viridis", gid="mean")
+    filled = ax.contourf(*grid, mean, levels=means, cmap="viridis")
+    filled.set_gid("mean")
     canvas.color_bar(ax, filled, design._family.mean_label(design._response.name))
     style = canvas.point_style(len(design.y))
     style["s"] = min(style["s"], 9)
@@ -94,7 +95,8 @@ def plot_surface(
     if len(widths):
         # Solid lines would be taken for contours of the mean.
         dashed: dict[str, Any] = {"colors": "black", "linewidths": 0.8, "linestyles": "dashed"}
-        lines = ax.contour(*grid, width, levels=widths, gid="width", **dashed)
+        lines = ax.contour(*grid, width, levels=widths, **dashed)
+        lines.set_gid("width")
         # A pale rim keeps the lines visible on the darkest colours.
         lines.set_path_effects([withStroke(linewidth=1.9, foreground="white", alpha=0.6)])
         _label_lines(ax, lines, grid)
