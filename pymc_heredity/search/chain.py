@@ -125,11 +125,11 @@ def _advance(
 
 
 @cache
-def _compiled_loop(scorer: type) -> Callable[..., None]:
+def _compiled_loop(scorer_name: str) -> Callable[..., None]:
     # Numba numbers a function's cached variants without a lock, so two processes that compile for
     # different scorers could mix up their files. Each scorer therefore has a function of its own.
     loop = FunctionType(_advance.__code__, globals())
-    loop.__qualname__ += f"_{scorer.__name__}"
+    loop.__qualname__ += f"_{scorer_name}"
     return entry_point(loop)
 
 
@@ -237,7 +237,7 @@ class Chain:
 
     def _fill(self, out: Draws, thin: int, restart: bool, moving: bool) -> Draws:
         plan = self._plan._replace(thin=thin, restart=restart, moving=moving)
-        state, advance = self._state[0], _compiled_loop(type(self._walk.scorer))
+        state, advance = self._state[0], _compiled_loop(type(self._walk.scorer).__name__)
         self._earlier_draws, state["draw"], state["jump"] = self.n_draws, 0, 0
         while True:
             advance(self._walk, plan, self._rng, self.gamma, self._state, out)

@@ -57,7 +57,7 @@ def test_selection_counts_the_parents_that_weak_heredity_needs():
 
 
 def test_names_stay_text_in_html():
-    idata = fit("y ~ .", simulated(signal=2).rename(columns={"a": "<b>x</b>"}))
+    idata = fit("y ~ .", simulated(signal=2).rename(columns={"a": "<b>x</b>"}), method="mcmc")
     for shown in (ph.summary(idata), ph.diagnose(idata), ph.sensitivity(idata)):
         assert "&lt;b&gt;x&lt;/b&gt;" in shown._repr_html_()
         assert "<b>" not in shown._repr_html_()
