@@ -76,10 +76,11 @@ FINDINGS = {
     ],
 }
 
-# These two describe the installation. Each ends with the indented line of source that warned.
+# These describe the installation. A warning ends with the indented line of source that warned.
 EXPECTED_WARNINGS = re.compile(
     r"^.*Warning:\s+(ArviZ is undergoing|PyTensor could not link to a BLAS)"
-    r"(?s:.*?)^  (warnings\.)?warn\(.*\n",
+    r"(?s:.*?)^  (warnings\.)?warn\(.*\n"
+    r"|^Compiling the search.*\n",
     re.MULTILINE,
 )
 
