@@ -11,12 +11,12 @@ from rich.progress import Progress
 @contextmanager
 def progress_bar(label: str, total: int, enabled: bool) -> Iterator[Callable[[int], None]]:
     """Show a bar on stderr, and yield a function that takes the amount done."""
-    if not enabled:
-        yield lambda done: None
-        return
     # In a notebook without widgets, rich would warn and draw nothing.
     console = Console(stderr=True, force_jupyter=None if find_spec("ipywidgets") else False)
-    shown = console.is_terminal or console.is_jupyter
-    with Progress(console=console, transient=True, redirect_stdout=False, disable=not shown) as bar:
+    # Older versions of rich print a blank line even for a disabled bar.
+    if not (enabled and (console.is_terminal or console.is_jupyter)):
+        yield lambda done: None
+        return
+    with Progress(console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(label, total=total)
         yield lambda done: bar.update(task, completed=done)
