@@ -92,8 +92,8 @@ def fit(
     posterior_weight : float
         How far local and intermediate proposals follow the posterior (1) and not chance (0).
     cores : int, optional
-        The threads to use; by default one for each chain, up to the number of CPUs. The result
-        does not depend on it.
+        The most threads to use; by default one for each chain, up to the number of CPUs. The
+        result does not depend on it.
     client : dask.distributed.Client, optional
         Reduce a Dask DataFrame and run the chains on this cluster. With a Dask DataFrame the
         default is the active client, if there is one.

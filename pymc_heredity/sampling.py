@@ -63,7 +63,8 @@ class Search:
             "Sampling", schedule.chains * (schedule.tune + schedule.draws), schedule.progressbar
         ) as report:
             if client is None:
-                outputs, interrupted = run_on_threads(workers, schedule.cores, report)
+                cores = schedule.cores if regression.gains_from_threads else 1
+                outputs, interrupted = run_on_threads(workers, cores, report)
             else:
                 outputs, interrupted = run_on_cluster(workers, client, report), False
         if interrupted:

@@ -29,6 +29,8 @@ from pymc_heredity.search.thinning import Budget
 _JUMPS_PER_SWEEP = 32
 # Beyond a ratio of e^12 between standard deviations, whitening would look like aliasing.
 _LARGEST = 12.0
+# Two threads were slower than one with 81 crossed effects, and faster with 301.
+_EFFECTS_FOR_THREADS = 200
 
 
 class MixedRegression(Regression):
@@ -41,6 +43,11 @@ class MixedRegression(Regression):
     def effects(self) -> GroupEffects:
         """The data, reduced."""
         return GroupEffects(self.design)
+
+    @property
+    def gains_from_threads(self) -> bool:
+        """Whether the algebra, which releases the GIL, outweighs the Python around it."""
+        return self.effects.loading.shape[1] >= _EFFECTS_FOR_THREADS
 
     def new_chain(
         self, cells: Cells, settings: Settings, rng: np.random.Generator, **options: Any

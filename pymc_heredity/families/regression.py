@@ -59,6 +59,11 @@ class Regression(ABC):
     def budget(self) -> Budget:
         """How much work a draw may take."""
 
+    @property
+    def gains_from_threads(self) -> bool:
+        """Whether chains run faster side by side than in turn."""
+        return True
+
     @abstractmethod
     def new_chain(
         self, cells: Cells, settings: Settings, rng: np.random.Generator, **options: Any

@@ -7,6 +7,7 @@ from scipy import linalg, stats
 
 import pymc_heredity as ph
 from pymc_heredity.families.group_effects import GroupEffects, covariance_of
+from pymc_heredity.workers import run_on_threads
 from tests import oracle
 from tests.helpers import fit, probabilities, simulated
 
@@ -210,3 +211,20 @@ def test_a_nested_grouping_may_be_left_out_of_new_rows():
 def test_the_limit_on_the_variance_ratio_is_announced():
     with pytest.warns(ph.HeredityWarning, match="100,000 times"):
         fit("y ~ a + (1 | site)", DATA.assign(y=DATA.y + 1e7 * np.sin(SITE)), draws=100, chains=2)
+
+
+@pytest.mark.filterwarnings("ignore:This run cannot be trusted")
+@pytest.mark.parametrize(("levels", "threads"), [(8, 1), (200, 2)])
+def test_threads_are_used_where_they_help_and_change_nothing(monkeypatch, levels, threads):
+    used = []
+
+    def counting(workers, cores, report):
+        used.append(cores)
+        return run_on_threads(workers, cores, report)
+
+    monkeypatch.setattr("pymc_heredity.sampling.run_on_threads", counting)
+    data = simulated(600).assign(site=np.arange(600) % levels, rater=np.arange(600) % 3)
+    options = {"draws": 10, "tune": 10, "chains": 2}
+    one, two = (fit("y ~ a + (1|site) + (1|rater)", data, **options, cores=n) for n in (1, 2))
+    assert used == [1, threads]
+    assert one["posterior"].equals(two["posterior"])
