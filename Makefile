@@ -7,13 +7,17 @@ BIN := $(VENV)/bin
 LOWEST := .venv-lowest/bin/uv pip install --quiet --python .venv-lowest
 TESTS := -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test examples lowest lint docs notebooks
+.PHONY: demo test slow examples lowest lint docs notebooks
 
 demo: $(VENV)/.installed
 	@$(BIN)/python -m pymc_heredity demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python $(TESTS) -m "not examples"
+	$(BIN)/python $(TESTS) -m "not examples and not slow"
+
+# The longest Monte Carlo checks, and the problems at full size.
+slow: $(VENV)/.installed-dev
+	$(BIN)/python $(TESTS) -m slow
 
 # The manual's code, the notebooks, and the quick mode of each reproduction of the paper.
 examples: $(VENV)/.installed-dev

@@ -1,6 +1,7 @@
 import gc
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 import pymc_heredity as ph
 from tests.helpers import fit
@@ -9,6 +10,8 @@ from tests.helpers import fit
 def pytest_collection_finish():
     # Otherwise each full collection walks every imported module again.
     gc.freeze()
+    # The test processes already fill the CPUs.
+    threadpool_limits(1, "blas")
 
 
 @pytest.fixture

@@ -56,6 +56,7 @@ def test_ozone_with_defaults(ozone_fit):
     assert ozone_fit.posterior["gamma"].shape == (4, 1000, 44)
 
 
+@pytest.mark.slow
 def test_ozone_with_a_diffuse_posterior(ozone):
     # An error of 0.01 is four standard errors at this length.
     idata = fit("ozone ~ .", ozone, degree=2, prior=ph.EPP(), draws=12_000, thin=80)

@@ -64,6 +64,7 @@ def test_a_wide_design_in_fit_and_in_a_pymc_model():
     np.testing.assert_allclose(ph.predict(sampled, data), ph.predict(fitted, data), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_keeping_only_the_drawn_terms_keeps_the_answers(ozone, ozone_fit, monkeypatch, tmp_path):
     monkeypatch.setattr(workers, "MAX_DENSE_TERMS", 10)
     fit("ozone ~ .", ozone, degree=2).to_netcdf(tmp_path / "result.nc")
@@ -90,6 +91,7 @@ def test_keeping_only_the_drawn_terms_keeps_the_answers(ozone, ozone_fit, monkey
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_an_interaction_without_main_effects_among_200_predictors(seed):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(500, 200))
@@ -133,6 +135,7 @@ def test_enumeration_on_threads_does_not_depend_on_them(ozone, monkeypatch):
     np.testing.assert_allclose(probabilities(two), whole, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_all_286_million_two_way_models(ozone):
     idata = fit("ozone ~ .^2", ozone, prior=ph.EPP(), coef_prior=ph.GPrior(), method="exact")
     exact = pd.Series(reference("ozone_two_way_g_prior")["priors"]["EPP"]["inclusion"])

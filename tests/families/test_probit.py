@@ -39,6 +39,7 @@ def test_the_reference_through_fit():
 
 @pytest.mark.filterwarnings("ignore:The effect of Potentials")
 @pytest.mark.parametrize("potential", [False, True], ids=["latent", "logp"])
+@pytest.mark.slow
 def test_the_reference_through_pm_sample(potential):
     design = ph.Design("y ~ hum + dpg", DATA, degree=2)
     with pm.Model():

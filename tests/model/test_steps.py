@@ -40,6 +40,7 @@ def assert_matches(idata, log_posterior, exact_scores=True):
         np.testing.assert_allclose(ph.inclusion(idata).probability, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_plain_sample_on_ozone(ozone):
     design = ph.Design("ozone ~ .", ozone, degree=2)
     with pm.Model():

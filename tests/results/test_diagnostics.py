@@ -37,6 +37,7 @@ def test_an_exact_run_says_so(exact):
 
 
 @quietly
+@pytest.mark.slow
 def test_errors_are_within_two_mcse(exact):
     truth = ph.inclusion(exact).probability
     inside = {name: [] for name in ("auto", "frequency", "rao_blackwell", "renormalized")}
@@ -51,6 +52,7 @@ def test_errors_are_within_two_mcse(exact):
 
 @quietly
 @pytest.mark.parametrize(("chains", "draws", "thin"), [(4, 50, 1), (1, 500, 10), (4, 1000, 8)])
+@pytest.mark.slow
 def test_missing_mass_is_within_a_factor_of_two(exact, chains, draws, thin):
     every = ph.top_models(exact, 10**6).set_index("terms").probability
     for seed in range(3):

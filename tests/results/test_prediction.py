@@ -20,6 +20,7 @@ def test_shifting_and_rescaling_a_predictor_changes_nothing():
     pd.testing.assert_frame_equal(ph.predict(first, DATA), ph.predict(second, moved), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_prediction_intervals_cover():
     covered = []
     for seed in range(150):
