@@ -36,8 +36,8 @@ def test_renormalisation_is_nearer_than_frequency():
     assert renormalized < 0.001 < frequency < 0.2
 
 
-def test_the_ozone_predictions_beat_the_mean():
-    best, average, *_ = numbers_after("strong   HOP(1,ch)", quick("ozone.py"))
+def test_the_ozone_predictions_beat_the_mean(tmp_path):
+    best, average, *_ = numbers_after("strong   HOP(1,ch)", quick("ozone.py", "--out", tmp_path))
     assert max(best, average) < 0.6 * ph.datasets.ozone().ozone.std()
 
 
@@ -54,7 +54,7 @@ def test_the_study_resumes_and_gives_the_same_on_a_cluster(tmp_path):
         n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None
     ) as cluster:
         resumed = quick("study.py", *options, "--scheduler", cluster.scheduler_address)
-    assert "ran 2 of 6" in resumed
+    assert "Ran 2 of 6" in resumed
     assert resumed.endswith(tables)
     pd.testing.assert_frame_equal(pd.concat(map(pd.read_csv, files)), results)
 

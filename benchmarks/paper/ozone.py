@@ -1,6 +1,7 @@
 """Section 6: predicting half of the ozone data from the other half, over 50 random splits.
 
-The lasso needs scikit-learn. hierNet runs if R can load it.
+The lasso needs scikit-learn. hierNet runs if R can load it. Each finished split is saved, and a
+later run with the same folder carries on from there.
 """
 
 import io
@@ -8,9 +9,11 @@ import shutil
 import subprocess
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
+import runner
 from common import PRIORS, new_parser, show
 from sklearn.linear_model import LassoCV
 from sklearn.pipeline import make_pipeline
@@ -93,23 +96,35 @@ def hiernet(train: pd.DataFrame, test: pd.DataFrame, seed: int, heredity: str) -
     return {"method": "hierNet", "heredity": heredity, "best": error, "size": size}
 
 
-def main() -> None:
-    """Print each method's means over the splits."""
-    quick = new_parser(__doc__).parse_args().quick
-    # At degree 2, HTP is HLP.
-    names = ["HOP(1,ch)"] if quick else [name for name in PRIORS if "HTP" not in name]
-    if not (with_hiernet := has_hiernet()):
-        print("R cannot load hierNet, so it is left out.")
+def run(split: int, names: list[str], with_hiernet: bool) -> pd.DataFrame:
+    """Try every method on one split."""
     # One day's wind speed is twice any other's, and a split may leave it to be predicted.
     warnings.filterwarnings("ignore", ".*far outside the range", ph.HeredityWarning)
-    rows = []
-    for split in range(1 if quick else 50):
-        data = ph.datasets.ozone().sample(frac=1, random_state=split)
-        train, test = data[:165], data[165:]
-        found = [*bayes(train, test, split, names), lasso(train, test)]
-        found += [hiernet(train, test, split, x) for x in HEREDITIES if with_hiernet]
-        rows += [row | {"split": split} for row in found]
-    table = pd.DataFrame(rows).set_index(["heredity", "method", "split"])
+    data = ph.datasets.ozone().sample(frac=1, random_state=split)
+    train, test = data[:165], data[165:]
+    rows = [*bayes(train, test, split, names), lasso(train, test)]
+    rows += [hiernet(train, test, split, x) for x in HEREDITIES if with_hiernet]
+    return pd.DataFrame(rows).assign(split=split)
+
+
+def main() -> None:
+    """Print each method's means over the splits."""
+    parser = new_parser(__doc__)
+    runner.add_options(parser, "build/ozone")
+    arguments = parser.parse_args()
+    # At degree 2, HTP is HLP.
+    names = ["HOP(1,ch)"] if arguments.quick else [name for name in PRIORS if "HTP" not in name]
+    if not (with_hiernet := has_hiernet()):
+        print("R cannot load hierNet, so it is left out.")
+    # The name tells the methods, so that no mean mixes runs that tried different ones.
+    methods = f"{len(names)}_priors" + "_hiernet" * with_hiernet
+    parts = {
+        f"{methods}_{split}": partial(run, split, names, with_hiernet)
+        for split in range(1 if arguments.quick else 50)
+    }
+    with runner.local_pool(arguments.cores) as pool:
+        table = runner.run_parts(pool, arguments.out, parts, "splits")
+    table = table.set_index(["heredity", "method", "split"])
     # Splits differ far more than methods do, so compare within each.
     error = table["average"].fillna(table["best"])
     table["over_lasso"] = error - error.xs("lasso", level="method").droplevel(0).reindex(
