@@ -45,7 +45,7 @@ def plot_sensitivity(idata: Any, n: int = 20, *, ax: Axes | None = None) -> Axes
     notes = []
     if len(rest):
         notes.append(
-            f"The {len(shown):,} most probable of {len(values):,} terms; the rest are "
+            f"The {len(shown):,} most probable of the table's {len(values):,} terms; the rest are "
             f"{at_most(values[rest].max())} under any prior."
         )
     if not trusted.all():
