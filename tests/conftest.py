@@ -1,9 +1,9 @@
 import gc
 
 import pytest
-from threadpoolctl import threadpool_limits
 
 import pymc_heredity as ph
+from pymc_heredity.workers import single_threaded_blas
 from tests.helpers import fit
 
 
@@ -11,7 +11,7 @@ def pytest_collection_finish():
     # Otherwise each full collection walks every imported module again.
     gc.freeze()
     # The test processes already fill the CPUs.
-    threadpool_limits(1, "blas")
+    single_threaded_blas()
 
 
 @pytest.fixture

@@ -50,16 +50,26 @@ def factors(term: str) -> list[str]:
     return [name for name, _, power in parts for _ in range(int(power or 1))]
 
 
-def walk(data: pd.DataFrame, jumps: str, draws: int, thin: int, seed: int, **options: Any) -> Any:
+def walk(
+    data: pd.DataFrame,
+    jumps: str,
+    draws: int,
+    thin: int,
+    seed: int,
+    *,
+    formula: str = "y ~ .",
+    standardize: bool = False,
+    **options: Any,
+) -> Any:
     """Make one untuned chain from the intercept-only model, as the paper does."""
     schedule = {"method": "mcmc", "chains": 1, "tune": 0, "draws": draws, "thin": thin}
     # The length is the paper's choice, so the advice to run longer is of no use.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*cannot be trusted", ph.HeredityWarning)
         return ph.fit(
-            "y ~ .",
+            formula,
             data,
-            standardize=False,
+            standardize=standardize,
             jumps=JUMPS[jumps],
             random_seed=seed,
             progressbar=False,

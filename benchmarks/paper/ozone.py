@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import runner
-from common import JUMPS, PRIORS, new_parser, show
+from common import PRIORS, new_parser, show, walk
 from sklearn.linear_model import LassoCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
@@ -46,23 +46,20 @@ def rmse(test: pd.DataFrame, predicted: np.ndarray) -> float:
     return float(np.sqrt(np.mean((test["ozone"] - predicted) ** 2)))
 
 
-def renormalized_top_500(train: pd.DataFrame, **options: Any) -> float:
+def renormalized_top_500(train: pd.DataFrame, seed: int, **options: Any) -> float:
     """Give the best 500 models' share of those that 10,000 of the paper's jumps score."""
-    walk = {"chains": 1, "tune": 0, "draws": 10, "thin": 1000, "jumps": JUMPS["paper"]}
-    # Its shortness is the point, so the advice to run longer is of no use.
-    with warnings.catch_warnings(action="ignore", category=ph.HeredityWarning):
-        idata = ph.fit("ozone ~ .", train, **walk, **options)
-        return ph.top_models(idata, 500, estimator="renormalized")["probability"].sum()
+    idata = walk(train, "paper", 10, 1000, seed, formula="ozone ~ .", standardize=True, **options)
+    return ph.top_models(idata, 500, estimator="renormalized")["probability"].sum()
 
 
 def bayes(train: pd.DataFrame, test: pd.DataFrame, seed: int, names: list[str]) -> Iterator[Row]:
     """Fit under each heredity and prior."""
-    shared = {"degree": 2, "random_seed": seed, "progressbar": False}
+    sampling = {"chains": 2, "random_seed": seed, "progressbar": False}
     for heredity in HEREDITIES:
         for name in names:
-            options = shared | {"heredity": heredity, "prior": PRIORS[name]}
+            options = {"degree": 2, "heredity": heredity, "prior": PRIORS[name]}
             with warnings.catch_warnings(record=True, action="always") as caught:
-                idata = ph.fit("ozone ~ .", train, chains=2, **options)
+                idata = ph.fit("ozone ~ .", train, **sampling, **options)
             models = ph.top_models(idata, 500)
             errors = {
                 using: rmse(test, ph.predict(idata, test, using=using)["mean"])
@@ -74,7 +71,7 @@ def bayes(train: pd.DataFrame, test: pd.DataFrame, seed: int, names: list[str]) 
                 "size": models["size"][0],
                 "probability": models["probability"][0],
                 "top_500": models["probability"].sum(),
-                "renormalized": renormalized_top_500(train, **options),
+                "renormalized": renormalized_top_500(train, seed, **options),
                 "warned": float(any(x.category is ph.HeredityWarning for x in caught)),
             }
 

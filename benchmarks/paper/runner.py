@@ -11,10 +11,13 @@ from pathlib import Path
 import pandas as pd
 
 
-def add_options(parser: argparse.ArgumentParser, out: str) -> None:
-    """Add ``--out`` and ``--cores``."""
+def add_options(parser: argparse.ArgumentParser, out: str, *, cluster: bool = False) -> None:
+    """Add ``--out`` and ``--cores``, and with `cluster` its alternative ``--scheduler``."""
     parser.add_argument("--out", type=Path, default=Path(out), help="folder for results")
-    parser.add_argument("--cores", type=int, help="local processes; by default one per CPU")
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--cores", type=int, help="local processes; by default one per CPU")
+    if cluster:
+        where.add_argument("--scheduler", help="the address of a Dask scheduler")
 
 
 def local_pool(cores: int | None) -> Executor:

@@ -33,12 +33,9 @@ def workers(cores: int | None, scheduler: str | None) -> Iterator[Executor]:
 def main() -> None:
     """Run what is left of the study, and print its tables."""
     parser = common.new_parser(__doc__)
-    runner.add_options(parser, "build/study")
-    parser.add_argument("--scheduler", help="the address of a Dask scheduler, in place of --cores")
+    runner.add_options(parser, "build/study", cluster=True)
     parser.add_argument("--jumps", nargs="+", choices=common.JUMPS, default=list(common.JUMPS))
     arguments = parser.parse_args()
-    if arguments.cores and arguments.scheduler:
-        parser.error("give --cores or --scheduler, not both")
     chosen, repeats = scenarios.SCENARIOS, 100
     if arguments.quick:
         chosen, repeats = [x for x in chosen if x[:3] == (1040, 4, "equal")], 2
