@@ -9,6 +9,7 @@ import pymc as pm
 
 import pymc_heredity as ph
 from pymc_heredity.results.monte_carlo import mixing
+from pymc_heredity.space.model_space import check_space
 
 logging.getLogger("pymc").setLevel(logging.CRITICAL)
 
@@ -18,7 +19,7 @@ def sample_plain(design: ph.Design, link: str, draws: int) -> tuple[np.ndarray, 
 
     A term counts only with its parents, which keeps strong heredity. Chains run on one core.
     """
-    graph = design.space._graph
+    graph = check_space(design.space).graph
     with pm.Model(), warnings.catch_warnings(action="ignore"):
         wanted = pm.Bernoulli("wanted", np.where(graph.order == 1, 0.2, 0.1), shape=len(graph))
         padded = pm.math.concatenate([wanted, [1]])

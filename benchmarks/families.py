@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import special
 
 import pymc_heredity as ph
-from pymc_heredity.families.choice import regression_of
-from pymc_heredity.priors.model import cells_of
+from pymc_heredity.design.design import check_design
+from pymc_heredity.marginals.choice import marginal_of
 from pymc_heredity.results.monte_carlo import mixing
-from pymc_heredity.search.settings import Settings
+from pymc_heredity.sampling.chains import new_chain
 
 TARGET = 0.01
 warnings.simplefilter("ignore", ph.HeredityWarning)
@@ -49,23 +49,15 @@ def speed() -> None:
         )
 
 
-def expansion() -> None:
-    """Compare the probit chain's effective draws with and without parameter expansion."""
+def probit() -> None:
+    """Count the probit chain's effective draws of the intercept and a slope."""
     for n, intercept in [(1000, 0.0), (1000, -2.8), (10_000, -2.8)]:
         data = binary(n, "probit", intercept)
-        design = ph.Design("y ~ a*b", data, family="bernoulli", link="probit")
-        regression, ess = regression_of(design, ph.Intrinsic()), []
-        for expanded in (False, True):
-            rng = np.random.default_rng(0)
-            scorer = regression.new_scorer(rng)._replace(expand_scale=expanded)
-            settings = Settings.checked(None, 0.5, 1)
-            chain = regression.chain_on(scorer, cells_of(ph.HOP(), design.space), settings, rng)
-            chain.run(2000, 4)
-            ess.append(mixing(chain.run(50_000, 4).state[None, :, :2]).ess / 50)
-        print(
-            f"n = {n:,}, {data.y.mean():.1%} events: effective draws per 1,000 sweeps of intercept "
-            f"and slope go from {ess[0].round(1)} to {ess[1].round(1)}"
-        )
+        design = check_design(ph.Design("y ~ a*b", data, family="bernoulli", link="probit"))
+        chain = new_chain(marginal_of(design, ph.Intrinsic()), ph.HOP(), np.random.default_rng(0))
+        chain.run(2000, 4)
+        ess = mixing(chain.run(50_000, 4).state[None, :, :2]).ess / 50
+        print(f"n = {n:,}, {data.y.mean():.1%} events: {ess.round(1)} in 1,000 sweeps")
 
 
 def laplace() -> None:
@@ -87,7 +79,7 @@ def laplace() -> None:
 
 
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (speed, expansion, laplace)}
+    checks = {check.__name__: check for check in (speed, probit, laplace)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("check", choices=checks)
     checks[parser.parse_args().check]()

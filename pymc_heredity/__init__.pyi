@@ -1,6 +1,22 @@
 from . import datasets as datasets
+from .answers.coefficients import coefficients as coefficients
+from .answers.pointwise import (
+    add_latent as add_latent,
+    add_log_likelihood as add_log_likelihood,
+    add_posterior_predictive as add_posterior_predictive,
+)
+from .answers.prediction import predict as predict
+from .answers.selection import select as select
+from .answers.sensitivities import sensitivity as sensitivity
+from .answers.summaries import summary as summary
+from .answers.tables import inclusion as inclusion, top_models as top_models
+from .checks.diagnostics import diagnose as diagnose
 from .design.design import Design as Design
 from .errors import HeredityError as HeredityError, HeredityWarning as HeredityWarning
+from .estimators import (
+    HeredityClassifier as HeredityClassifier,
+    HeredityRegressor as HeredityRegressor,
+)
 from .fitting import fit as fit
 from .model.collapsed import CollapsedNormal as CollapsedNormal, CollapsedProbit as CollapsedProbit
 from .model.completion import complete as complete
@@ -32,23 +48,7 @@ from .priors.coefficient import (
 )
 from .priors.model import EPP as EPP, HIP as HIP, HLP as HLP, HOP as HOP, HTP as HTP, HUP as HUP
 from .reading.files import read_table as read_table
-from .results.tables import inclusion as inclusion, top_models as top_models
+from .reporting.page import report as report
 from .space.model_space import ModelSpace as ModelSpace
 
 __version__: str
-from .estimators import (
-    HeredityClassifier as HeredityClassifier,
-    HeredityRegressor as HeredityRegressor,
-)
-from .reporting.page import report as report
-from .results.coefficients import coefficients as coefficients
-from .results.diagnostics import diagnose as diagnose
-from .results.pointwise import (
-    add_latent as add_latent,
-    add_log_likelihood as add_log_likelihood,
-    add_posterior_predictive as add_posterior_predictive,
-)
-from .results.prediction import predict as predict
-from .results.selection import select as select
-from .results.summaries import summary as summary
-from .sensitivities import sensitivity as sensitivity

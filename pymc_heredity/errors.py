@@ -1,13 +1,12 @@
 """The package's error and warning, and the argument checks that raise the error."""
 
 import difflib
+import inspect
 import math
 import numbers
 import os
-import sys
 import warnings
 from collections.abc import Iterable, Sequence
-from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -25,8 +24,7 @@ class HeredityWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `HeredityWarning` that points at the caller's own line."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
+    frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, HeredityWarning, stacklevel=level)

@@ -2,21 +2,22 @@
 
 import numbers
 from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_heredity.answers.averaging import average_of
+from pymc_heredity.answers.prediction import at_rows, warn_if_far
+from pymc_heredity.answers.selection import Using
+from pymc_heredity.answers.tables import inclusion
+from pymc_heredity.design.data import Rows
+from pymc_heredity.design.table import Table
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.fitting import fit
 from pymc_heredity.priors.coefficient import CoefficientPrior, Intrinsic
 from pymc_heredity.priors.model import HOP, ModelPrior
-from pymc_heredity.results import store
-from pymc_heredity.results.averaging import average_of
-from pymc_heredity.results.estimators import Posterior
-from pymc_heredity.results.prediction import predictions
-from pymc_heredity.results.selection import Using
-from pymc_heredity.results.tables import inclusion_table
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -36,43 +37,26 @@ except ImportError as _error:
     ClassifierMixin = RegressorMixin = type("Mixin", (), {})
 
 
+@dataclass(eq=False, repr=False)
 class _Estimator(BaseEstimator):
     """The arguments and the fit that both estimators share."""
 
-    def __init__(
-        self,
-        degree: int = 2,
-        *,
-        heredity: str = "strong",
-        base: Iterable[str] = (),
-        exclude: Iterable[str] = (),
-        standardize: bool = True,
-        prior: ModelPrior | None = None,
-        coef_prior: CoefficientPrior | None = None,
-        using: Using = "average",
-        method: str = "auto",
-        draws: int = 1000,
-        tune: int = 320,
-        chains: int = 4,
-        thin: int | str = "auto",
-        n_jobs: int | None = None,
-        random_state: Any = None,
-    ) -> None:
-        self.degree = degree
-        self.heredity = heredity
-        self.base = base
-        self.exclude = exclude
-        self.standardize = standardize
-        self.prior = prior
-        self.coef_prior = coef_prior
-        self.using = using
-        self.method = method
-        self.draws = draws
-        self.tune = tune
-        self.chains = chains
-        self.thin = thin
-        self.n_jobs = n_jobs
-        self.random_state = random_state
+    degree: int = 2
+    _: KW_ONLY
+    heredity: str = "strong"
+    base: Iterable[str] = ()
+    exclude: Iterable[str] = ()
+    standardize: bool = True
+    prior: ModelPrior | None = None
+    coef_prior: CoefficientPrior | None = None
+    using: Using = "average"
+    method: str = "auto"
+    draws: int = 1000
+    tune: int = 320
+    chains: int = 4
+    thin: int | str = "auto"
+    n_jobs: int | None = None
+    random_state: Any = None
 
     def _fit(self, X: np.ndarray, y: np.ndarray, family: str) -> None:
         table = self._table(X)
@@ -96,14 +80,14 @@ class _Estimator(BaseEstimator):
             family=family,
             **options,
         )
-        posterior = Posterior(store.read(self.idata_))
-        self.inclusion_ = inclusion_table(posterior)
-        self._average = average_of(posterior, using)
+        self.inclusion_, self._average = inclusion(self.idata_), average_of(self.idata_, using)
 
     def _mean(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        table = self._table(validate_data(self, X, dtype=float, reset=False))
-        return predictions(self._average, table, interval=None)["mean"].to_numpy(copy=True)
+        table = Table(self._table(validate_data(self, X, dtype=float, reset=False)))
+        values = self._average.design.encoding.read(table)
+        warn_if_far(self._average.design, table, values)
+        return at_rows(self._average, Rows(values), None)[:, 0]
 
     def _table(self, X: np.ndarray) -> pd.DataFrame:
         default = [f"x{j + 1}" for j in range(X.shape[1])]
@@ -174,6 +158,7 @@ class HeredityRegressor(RegressorMixin, _Estimator):
         return self._mean(X)
 
 
+@dataclass(eq=False, repr=False)
 class HeredityClassifier(ClassifierMixin, _Estimator):
     """Binary regression on a polynomial, averaged over the models that obey heredity.
 
@@ -195,33 +180,7 @@ class HeredityClassifier(ClassifierMixin, _Estimator):
         As for `HeredityRegressor`.
     """
 
-    def __init__(
-        self,
-        degree: int = 2,
-        *,
-        link: str = "logit",
-        heredity: str = "strong",
-        base: Iterable[str] = (),
-        exclude: Iterable[str] = (),
-        standardize: bool = True,
-        prior: ModelPrior | None = None,
-        coef_prior: CoefficientPrior | None = None,
-        using: Using = "average",
-        method: str = "auto",
-        draws: int = 1000,
-        tune: int = 320,
-        chains: int = 4,
-        thin: int | str = "auto",
-        n_jobs: int | None = None,
-        random_state: Any = None,
-    ) -> None:
-        shared = {
-            name: value
-            for name, value in locals().items()
-            if name not in ("self", "link", "__class__")
-        }
-        super().__init__(**shared)
-        self.link = link
+    link: str = field(default="logit", kw_only=True)
 
     def fit(self, X: Any, y: Any) -> "HeredityClassifier":
         """Find the posterior over models.

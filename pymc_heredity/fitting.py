@@ -8,9 +8,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from pymc_heredity.design import partitions
-from pymc_heredity.design.design import Design
-from pymc_heredity.design.streaming import streamed_design
+from pymc_heredity.checks.diagnostics import warn_if_untrusted
+from pymc_heredity.design.learning import Options
+from pymc_heredity.design.partitions import active_client
+from pymc_heredity.design.streaming import design_from
 from pymc_heredity.errors import (
     HeredityError,
     check_choice,
@@ -19,16 +20,19 @@ from pymc_heredity.errors import (
     check_seed,
     suggestion,
 )
-from pymc_heredity.families.choice import regression_of
+from pymc_heredity.marginals.choice import marginal_of
 from pymc_heredity.priors.coefficient import CoefficientPrior, Intrinsic, check_coefficient_prior
 from pymc_heredity.priors.model import HOP, ModelPrior, check_model_prior
 from pymc_heredity.results.build import new_result
-from pymc_heredity.results.diagnostics import warn_if_untrusted
-from pymc_heredity.sampling import Search
-from pymc_heredity.search.jit import announcing_compilation
-from pymc_heredity.search.jumps import JUMPS
-from pymc_heredity.search.settings import Settings
-from pymc_heredity.workers import Schedule, available_cpus, single_threaded_blas
+from pymc_heredity.sampling.exploration import (
+    enumerate_models,
+    is_cheap_to_enumerate,
+    sample_models,
+)
+from pymc_heredity.sampling.workers import Schedule, available_cpus, single_threaded_blas
+from pymc_heredity.search.runtime.jit import announcing_compilation
+from pymc_heredity.search.walk.jumps import JUMPS
+from pymc_heredity.search.walk.settings import Settings
 
 
 def fit(
@@ -129,34 +133,22 @@ def fit(
         check_flag("progressbar", progressbar),
     )
     rng = check_seed(random_seed)
-    space = {"degree": degree, "heredity": heredity, "base": base, "exclude": exclude}
-    given = {"weights": weights, "offset": offset, "trials": trials}
-    options: dict[str, Any] = {
-        **space,
-        "standardize": standardize,
-        "family": family,
-        "link": link,
-        **given,
-    }
+    space = degree, heredity, base, exclude, standardize
+    options = Options(*space, family, link, weights, offset, trials)
     if client is None:
-        client = partitions.active_client(data)
+        client = active_client(data)
     elif not hasattr(client, "scatter"):
         raise HeredityError(f"client must be a dask.distributed.Client, not {client!r}.")
     with single_threaded_blas(), announcing_compilation(schedule.progressbar):
-        if isinstance(formula, str) and (
-            source := partitions.source_of(data, schedule.cores, client)
-        ):
-            design = streamed_design(formula, source, **options)
-        else:
-            design = Design(formula, data, **options)
-        search = Search(regression_of(design, coef_prior), prior)
+        design = design_from(formula, data, options, schedule.cores, client)
+        marginal = marginal_of(design, coef_prior)
         if method == "auto":
-            method = "exact" if search.is_cheap_to_enumerate() else "mcmc"
+            method = "exact" if is_cheap_to_enumerate(marginal) else "mcmc"
         stats: dict[str, Any] = {}
         if method == "exact":
-            run = search.enumerate(schedule, rng)
+            run = enumerate_models(marginal, prior, schedule, rng)
         else:
-            run, stats = search.sample(schedule, settings, rng, client)
+            run, stats = sample_models(marginal, prior, schedule, settings, rng, client)
         record = _record(method, schedule, settings, random_seed)
         idata = new_result(replace(run, settings=run.settings | record), stats)
         # After Ctrl-C, which has warned already, the user is waiting.

@@ -3,7 +3,7 @@ import gc
 import pytest
 
 import pymc_heredity as ph
-from pymc_heredity.workers import single_threaded_blas
+from pymc_heredity.sampling.workers import single_threaded_blas
 from tests.helpers import fit
 
 

@@ -5,9 +5,11 @@ import numpy as np
 import pandas as pd
 
 import pymc_heredity as ph
-from pymc_heredity.families.choice import regression_of
+from pymc_heredity.design.design import check_design
+from pymc_heredity.marginals.choice import marginal_of
 from pymc_heredity.priors.model import cells_of
-from pymc_heredity.search.settings import Settings
+from pymc_heredity.search.walk.chain import Chain
+from pymc_heredity.search.walk.settings import Settings
 
 REFERENCE = Path(__file__).parent / "reference"
 
@@ -63,7 +65,11 @@ def simulated(n=30, seed=0, signal=0.4):
     return data.assign(y=signal * (data.a + data.a * data.b) + rng.normal(size=n))
 
 
-def new_chain(design, prior, jumps=None, weight=0.5, seed=0, coef_prior=None, **options):
-    regression = regression_of(design, coef_prior or ph.Intrinsic())
-    settings, rng = Settings.checked(jumps, weight, 1), np.random.default_rng(seed)
-    return regression.new_chain(cells_of(prior, design.space), settings, rng, **options)
+def new_chain(
+    design, prior, jumps=None, weight=0.5, seed=0, coef_prior=None, keep_scored=False, **options
+):
+    """The options replace fields of the marginal's `Scoring`."""
+    data, rng = check_design(design), np.random.default_rng(seed)
+    scoring = marginal_of(data, coef_prior or ph.Intrinsic()).new_scoring(rng)._replace(**options)
+    settings = Settings.checked(jumps, weight, 1)
+    return Chain(cells_of(prior, data.space), scoring, settings, rng, keep_scored)

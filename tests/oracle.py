@@ -116,9 +116,9 @@ def _ancestors(space, term):
     return sorted(below, key=space.terms.index, reverse=True)
 
 
-def _ancestry_paths(space, guides):
+def _ancestry_paths(space, weights):
     turns = np.full(len(space.terms), 0.25 / len(space.terms))
-    turns[guides.screened] += 0.75 * np.diff(guides.screened_weight, prepend=0)
+    turns[weights.screened] += 0.75 * np.diff(weights.screened_weight, prepend=0)
     for term, turn in zip(space.terms, turns, strict=True):
         ancestors = _ancestors(space, term)
         for model in (m for m in space.models if m >= {term, *ancestors}):
@@ -132,8 +132,8 @@ def _ancestry_paths(space, guides):
                 yield space.index[end], space.index[model], turn, q
 
 
-def _swap_paths(space, guides):
-    partner = np.diff(guides.partner_weight, axis=1, prepend=0)
+def _swap_paths(space, weights):
+    partner = np.diff(weights.partner_weight, axis=1, prepend=0)
 
     def chance(model, i, j):
         used = {k for term in model for k in np.flatnonzero(term)}
@@ -148,11 +148,11 @@ def _swap_paths(space, guides):
             yield space.index[model], space.index[image], chance(model, i, j), chance(image, i, j)
 
 
-def _paths(kind, space, prior, posterior, weight, guides):
+def _paths(kind, space, prior, posterior, weight, weights):
     """Yield each proposal's start, end, probability, and the probability of its way back."""
     n = len(posterior)
     if kind in ("ancestry", "swap"):
-        yield from (_ancestry_paths if kind == "ancestry" else _swap_paths)(space, guides)
+        yield from (_ancestry_paths if kind == "ancestry" else _swap_paths)(space, weights)
         return
     if kind == "global":
         draw = np.exp(space.log_priors(ph.HIP(1, 1) if prior == ph.EPP() else prior))
@@ -172,9 +172,9 @@ def _paths(kind, space, prior, posterior, weight, guides):
         yield from paths
 
 
-def transition_matrix(kind, space, prior, posterior, weight=0.5, hastings=True, guides=None):
+def transition_matrix(kind, space, prior, posterior, weight=0.5, hastings=True, weights=None):
     matrix = np.zeros((len(posterior), len(posterior)))
-    for i, j, forth, back in _paths(kind, space, prior, posterior, weight, guides):
+    for i, j, forth, back in _paths(kind, space, prior, posterior, weight, weights):
         correction = back / forth if hastings else 1
         accept = min(1, posterior[j] * correction / posterior[i]) if posterior[i] else 1
         matrix[i, j] += forth * accept

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pymc_heredity as ph
-from pymc_heredity import sampling
+from pymc_heredity.sampling import exploration
 from tests.helpers import fit
 
 
@@ -17,7 +17,7 @@ def interrupt_after(monkeypatch):
             if done >= n_draws:
                 raise KeyboardInterrupt
 
-        monkeypatch.setattr(sampling, "progress_bar", contextmanager(lambda *_: iter_of(report)))
+        monkeypatch.setattr(exploration, "progress_bar", contextmanager(lambda *_: iter_of(report)))
 
     def iter_of(report):
         yield report

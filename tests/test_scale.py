@@ -12,11 +12,15 @@ from matplotlib.text import Text
 from scipy import sparse, stats
 
 import pymc_heredity as ph
-from pymc_heredity import workers
-from pymc_heredity.design import design as designs, partitions, streaming
+from pymc_heredity.checks import diagnostics
+from pymc_heredity.design import partitions, streaming
+from pymc_heredity.design.data import Spec
 from pymc_heredity.priors.model import cells_of
-from pymc_heredity.results import diagnostics
-from pymc_heredity.search import columns, gaussian, log_priors, tree
+from pymc_heredity.sampling import workers
+from pymc_heredity.search.enumeration import tree
+from pymc_heredity.search.prior.log_priors import log_priors
+from pymc_heredity.search.scorers import columns, gaussian
+from pymc_heredity.space.model_space import check_space
 from tests import oracle
 from tests.helpers import CUSTOM_PRIORS, PRIORS, fit, new_chain, probabilities, reference, simulated
 from tests.search.test_scoring import awkward_data
@@ -24,7 +28,7 @@ from tests.search.test_scoring import awkward_data
 
 @pytest.fixture
 def everything_is_wide(monkeypatch):
-    monkeypatch.setattr(designs.Design, "_should_be_wide", lambda self: True)
+    monkeypatch.setattr(Spec, "is_wide_for", lambda *_: True)
 
 
 @pytest.mark.filterwarnings("ignore:Aliased")
@@ -111,16 +115,15 @@ def test_an_interaction_without_main_effects_among_200_predictors(seed):
 
 
 @pytest.mark.parametrize("heredity", ["strong", "weak"])
-def test_priors_by_effects_follow_the_definition(heredity, monkeypatch):
-    monkeypatch.setattr(log_priors, "_MANY_CHILDREN", 0)
+def test_priors_of_neighbours_follow_the_definition(heredity):
     space = ph.ModelSpace.polynomial(["a", "b"], 3, heredity)
     truth, bits = oracle.Space(space), 1 << np.arange(9)
     codes = np.array([code ^ bit for code in truth.gamma @ bits for bit in bits])
     for prior in (PRIORS | CUSTOM_PRIORS).values():
         expected = np.full(512, -np.inf)
         expected[truth.gamma @ bits] = truth.log_priors(prior)
-        found = log_priors.log_priors(
-            cells_of(prior, space), sparse.csr_array(codes[:, None] & bits > 0)
+        found = log_priors(
+            cells_of(prior, check_space(space)), sparse.csr_array(codes[:, None] & bits > 0)
         )
         np.testing.assert_allclose(found, expected[codes], atol=1e-11)
 

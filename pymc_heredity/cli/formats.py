@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 
 from pymc_heredity._version import __version__
+from pymc_heredity.answers.summaries import summary
+from pymc_heredity.checks.diagnostics import diagnose
 from pymc_heredity.errors import warn
 from pymc_heredity.results import store
-from pymc_heredity.results.diagnostics import diagnose
-from pymc_heredity.results.summaries import summary
 
 _N_MODELS = 10
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
@@ -26,8 +26,8 @@ def as_json(idata: Any, notices: Sequence[str]) -> str:
     found, diagnosis, run = summary(idata, _N_MODELS), diagnose(idata), store.read(idata)
     design = run.collapsed().design
     content = {
-        "formula": design._formula,
-        "rows": design._reduction.n,
+        "formula": design.spec.formula,
+        "rows": design.reduction.n,
         "inclusion": found.terms["probability"].to_dict(),
         "mcse": found.terms["mcse"].to_dict(),
         "predictors": found.predictors["probability"].to_dict(),

@@ -5,6 +5,7 @@ import os
 from typing import Any, NoReturn
 
 from pymc_heredity._version import __version__
+from pymc_heredity.families import FAMILIES
 
 PROGRAM = "pymc-heredity"
 
@@ -77,11 +78,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         metavar="PRIOR",
         help="Intrinsic (the default), GPrior, ZellnerSiow, HyperG, HyperGN or Robust",
     )
-    add(
-        "--family",
-        metavar="NAME",
-        help="gaussian (the default), bernoulli, binomial, poisson or negativebinomial",
-    )
+    add("--family", metavar="NAME", help=f"{FAMILIES[0]} (the default), {', '.join(FAMILIES[1:])}")
     add("--link", metavar="NAME", help="by default the family's own")
     add("--weights", metavar="COLUMN", help="precision weights")
     add("--offset", metavar="COLUMN", help="a known part of the linear predictor")

@@ -22,7 +22,7 @@ def read_terms(texts: Iterable[str]) -> list[str]:
 
 def read_prior(flag: str, text: str, kind: type) -> Any:
     """Read a prior as Python spells it, or as a summary prints it: ``HOP``, ``HOP(1,ch)``."""
-    known = {name: prior for name, prior in store._PRIORS.items() if issubclass(prior, kind)}
+    known = {name: prior for name, prior in store.PRIORS.items() if issubclass(prior, kind)}
     name = text.strip().removeprefix("ph.").partition("(")[0].strip()
     prior = next((p for key, p in known.items() if key.casefold() == name.casefold()), None)
     if prior is None:

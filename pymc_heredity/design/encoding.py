@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from pymc_heredity.design.table import Table
 from pymc_heredity.errors import HeredityError, listing
 from pymc_heredity.space import monomials
 from pymc_heredity.space.labels import Monomial, power_label, powers, quote
-from pymc_heredity.space.model_space import ModelSpace
+from pymc_heredity.space.space import Space
 
 _BLOCK_CELLS = 1 << 17
 
@@ -40,7 +40,7 @@ class Predictor:
     levels: tuple[str, ...] | None
     mean: tuple[float, ...]
     sd: tuple[float, ...]
-    is_date: bool
+    is_date: bool = False
 
     @classmethod
     def learn(
@@ -50,13 +50,6 @@ class Predictor:
         moments = [mean_and_sd(column) for column in _basis(values, levels).T]
         mean, sd = zip(*moments, strict=True)
         return cls(variable, levels, mean, sd, is_date)
-
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> "Predictor":
-        """Undo ``dataclasses.asdict``."""
-        levels = None if saved["levels"] is None else tuple(saved["levels"])
-        mean, sd = tuple(saved["mean"]), tuple(saved["sd"])
-        return cls(Variable(**saved["variable"]), levels, mean, sd, saved.get("is_date", False))
 
     @property
     def labels(self) -> list[str]:
@@ -100,15 +93,25 @@ def _basis(values: np.ndarray, levels: tuple[str, ...] | None) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """The design's columns, base terms first, each a monomial in the predictors' basis columns."""
+    """The columns of the base and then of some `terms`, as monomials in the predictors' basis.
 
-    space: ModelSpace
+    A result in a large space has columns only for the terms that were drawn.
+    """
+
+    space: Space
+    terms: np.ndarray
     predictors: tuple[Predictor, ...]
     standardize: bool
 
+    @property
+    def whole(self) -> "Encoding":
+        """The encoding of all the terms of the space."""
+        n_terms = self.space.n_terms
+        return self if len(self.terms) == n_terms else replace(self, terms=np.arange(n_terms))
+
     @cached_property
     def _terms(self) -> np.ndarray:
-        return np.vstack([self.space._base_rows, self.space._rows])
+        return np.vstack([self.space.base_rows, self.space.rows[self.terms]])
 
     @cached_property
     def _basis_widths(self) -> np.ndarray:
@@ -118,12 +121,12 @@ class Encoding:
     @cached_property
     def n_columns(self) -> int:
         """The number of columns, found without listing them."""
-        return int(self.widths.sum())
+        return int(self._basis_widths.astype(float)[self._terms].prod(axis=1).sum())
 
     @property
     def widths(self) -> np.ndarray:
-        """Each term's number of columns, the base's first."""
-        return self._basis_widths.astype(float)[self._terms].prod(axis=1)
+        """The number of columns of each selectable term of the space."""
+        return self._basis_widths.astype(float)[self.space.rows].prod(axis=1)
 
     @cached_property
     def _layout(self) -> tuple[np.ndarray, np.ndarray]:
@@ -152,7 +155,7 @@ class Encoding:
     @cached_property
     def term_of(self) -> np.ndarray:
         """Each column's selectable term, or -1 in the base."""
-        return np.maximum(self._layout[0] - len(self.space._base_rows), -1)
+        return np.append(np.full(len(self.space.base_rows), -1), self.terms)[self._layout[0]]
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
@@ -209,6 +212,21 @@ class Encoding:
                 matrix[position[product], j] = math.prod(weight for _, weight in choice)
         return matrix
 
+    def expand(self, gamma: Any) -> Any:
+        """Turn indicators of terms, in an array or a tensor, into those of columns."""
+        symbolic = hasattr(gamma, "owner")
+        gamma = gamma if symbolic else np.asarray(gamma)
+        shape = gamma.type.shape if symbolic else gamma.shape
+        if not shape or shape[-1] not in (None, self.space.n_terms):
+            raise HeredityError(
+                f"gamma must have one entry for each of the {self.space.n_terms} terms; got "
+                f"shape {shape}."
+            )
+        in_base = (self.term_of < 0).astype(np.int64)
+        if in_base.all():
+            return gamma.sum(axis=-1, keepdims=True) + in_base
+        return gamma[..., np.maximum(self.term_of, 0)] * (1 - in_base) + in_base
+
     def read(self, table: Table) -> np.ndarray:
         """Read each predictor into a column of values or level numbers."""
         values = np.empty((len(table), len(self.predictors)))
@@ -232,6 +250,10 @@ class Encoding:
         for factor in self.factors.T[1:]:
             columns *= basis[factor]
         return columns.T
+
+    def with_intercept(self, values: np.ndarray, *, raw: bool = False) -> np.ndarray:
+        """Give a column of ones, and then `columns`."""
+        return np.column_stack([np.ones(len(values)), self.columns(values, raw=raw)])
 
 
 def weighted_blocks(

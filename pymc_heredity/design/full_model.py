@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pymc_heredity.design.selection import Selection, Values
+from pymc_heredity.design.usable import Usable, Values
 from pymc_heredity.errors import HeredityError, check_choice, listing
 from pymc_heredity.space import monomials
 from pymc_heredity.space.labels import MAX_ORDER, Monomial, Vocabulary, powers
-from pymc_heredity.space.model_space import ModelSpace, SpaceSpec, check_degree, space_of
+from pymc_heredity.space.space import HEREDITIES, Space, SpaceSpec, check_degree, space_of
 
 
-def build_space(used: Selection, degree: int | None, heredity: str) -> tuple[ModelSpace, list[str]]:
+def build_space(used: Usable, degree: int | None, heredity: str) -> tuple[Space, list[str]]:
     """Give the space, and a notice for each of the formula's own terms that it lacks."""
     names = tuple(variable.name for variable in used.predictors)
     if not names:
@@ -51,7 +51,7 @@ def build_space(used: Selection, degree: int | None, heredity: str) -> tuple[Mod
         excluded += [term for term in removed if supported(term) and len(term) <= degree]
     spec = SpaceSpec(
         names=names,
-        heredity=check_choice("heredity", heredity, ("strong", "weak")),
+        heredity=check_choice("heredity", heredity, HEREDITIES),
         caps=caps,
         degree=degree,
         terms=tuple(kept) if degree is None else (),

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -116,13 +116,6 @@ class Grouping:
             tuple(m * term.intercept for m, _ in moments),
             tuple(sd for _, sd in moments),
         )
-
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> "Grouping":
-        """Undo ``dataclasses.asdict``."""
-        factors, intercept, slopes = saved["term"]
-        fields = (tuple(saved[name]) for name in ("levels", "center", "scale"))
-        return cls(GroupTerm(tuple(factors), intercept, tuple(slopes)), *fields)
 
     def read(self, table: Table) -> np.ndarray:
         """Read each row's level number, then its slopes' predictors. A new level is -1."""

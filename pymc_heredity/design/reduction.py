@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pymc_heredity.errors import listing
 
@@ -63,19 +64,28 @@ class Reduction:
     y_scale: float = 1.0
 
     @classmethod
-    def of(cls, blocks: Iterable[np.ndarray], term_of: np.ndarray) -> "Reduction":
-        """Reduce the weighted matrix, given in blocks of rows."""
+    def of(cls, blocks: Iterable[np.ndarray], term_of: np.ndarray, *units: float) -> "Reduction":
+        """Reduce the weighted matrix, given in blocks of rows, whose y has these units."""
         triangle, n = np.empty((0, len(term_of) + 2)), 0
         for block in blocks:
             triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
             n += len(block)
-        return cls(triangle, n, term_of)
+        return cls(triangle, n, term_of, *units)
 
-    def restricted(self, columns: np.ndarray, term_of: np.ndarray) -> "Reduction":
-        """Keep some columns of X."""
-        triangle = self.triangle
-        kept = np.column_stack([triangle[:, 0], triangle[:, 1:-1][:, columns], triangle[:, -1]])
-        return replace(self, triangle=np.asarray(np.linalg.qr(kept, mode="r")), term_of=term_of)
+    def restricted(self, terms: np.ndarray) -> "Reduction":
+        """Keep the columns of the base and of some terms."""
+        kept = np.isin(self.term_of, [-1, *terms])
+        triangle = np.linalg.qr(self.triangle[:, np.pad(kept, 1, constant_values=True)], mode="r")
+        return replace(self, triangle=np.asarray(triangle), term_of=self.term_of[kept])
+
+    def active(self, models: sparse.csr_array) -> np.ndarray:
+        """Mark the selectable columns that each model has."""
+        return models[:, self.term_of[self.n_base :]].toarray()
+
+    def independent_columns(self, members: np.ndarray) -> np.ndarray:
+        """List the columns of ``[1, X]`` that a model has, leaving out the aliased ones."""
+        active = np.flatnonzero(np.isin(self.term_of, np.append(members, -1)))
+        return np.append(0, 1 + active[span(self.unit[:, active])[1]])
 
     @cached_property
     def n_base(self) -> int:

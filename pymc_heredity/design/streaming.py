@@ -1,7 +1,7 @@
 """A Gaussian design from a table too large to hold, in three passes of flat memory.
 
-The first pass keeps `Witnesses`, from which the columns are learnt. The second finds the means and
-scales, and the third the QR reduction.
+The first pass keeps `Representatives`, from which the columns are learnt. The second finds the
+means and scales, and the third the QR reduction.
 """
 
 from dataclasses import dataclass, replace
@@ -11,74 +11,73 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_heredity.design.design import Design
+from pymc_heredity.design.data import DesignData, Spec, check_base
 from pymc_heredity.design.encoding import Encoding, read_numbers, weighted_blocks
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.formula import Formula
-from pymc_heredity.design.partitions import File, Parts
+from pymc_heredity.design.learning import Options, announced, design_in_memory, learn
+from pymc_heredity.design.partitions import File, Parts, source_of
 from pymc_heredity.design.reduction import Reduction
-from pymc_heredity.design.selection import dropped_notices
+from pymc_heredity.design.representatives import Representatives
 from pymc_heredity.design.table import Table
-from pymc_heredity.design.witnesses import Witnesses
-from pymc_heredity.errors import warn
+from pymc_heredity.design.usable import dropped_notices
+from pymc_heredity.families import family_of
 
 MAX_LOADED_ROWS = 250_000
 _SAMPLE_ROWS = 10_000
 
 
-def streamed_design(formula: str, source: File | Parts, **options: Any) -> Design:
-    """Build the design, from the whole table if that is small or the model needs its rows."""
+def design_from(formula: Any, data: Any, options: Options, cores: int, client: Any) -> DesignData:
+    """Build the design of any data. A large source is streamed, unless the model needs its rows."""
+    source = source_of(data, cores, client) if isinstance(formula, str) else None
+    if source is None:
+        return design_in_memory(formula, data, options)
     if isinstance(source, File):
         table, notices = source.read()
-        design = Design(formula, table, **options)
-        design.notices = (*notices, *design.notices)
-        return design
-    by_name = all(isinstance(options[role], str | None) for role in ("weights", "offset"))
-    plain = options["family"] == "gaussian" and not Formula(formula).groups
-    if source.n_rows <= MAX_LOADED_ROWS or not (plain and by_name):
-        return Design(formula, source.load(), **options)
+        design = design_in_memory(formula, table, options)
+        return replace(design, notices=(*notices, *design.notices))
+    options = options._replace(base=_reusable(options.base), exclude=_reusable(options.exclude))
+    by_name = isinstance(options.weights, str | None) and isinstance(options.offset, str | None)
+    plain = family_of(options.family, options.link).is_least_squares and not Formula(formula).groups
+    if source.n_rows > MAX_LOADED_ROWS and plain and by_name:
+        sample, columns = _from_representatives(formula, source, options)
+        if not sample.is_wide:
+            return _streamed(sample, source, columns)
+    return design_in_memory(formula, source.load(), options)
 
-    options |= {role: _reusable(options[role]) for role in ("base", "exclude")}
-    design, columns = _from_witnesses(formula, source, options)
-    if design._is_wide:
-        return Design(formula, source.load(), **options)
-    rows = _Rows(design._encoding, design._response, design._extra_columns)
-    moments = reduce(_Moments.plus, source.map(rows.moments, columns))
-    mean, sd = moments.mean, np.sqrt(moments.square / (moments.n - 1))
-    encoding, design._mean_weight = _recentred(design._encoding, mean, sd), float(mean[-1])
-    # The witnesses' centre and scale of y serve, since the intercept is in every model.
-    units = design._reduction.y_center, design._reduction.y_scale, design._mean_weight
-    reducer = partial(replace(rows, encoding=encoding).triangle, *units)
-    triangle = Reduction.of(source.map(reducer, columns), encoding.term_of).triangle
 
-    design._encoding = encoding
-    for cached in ("_reduced", "_root_weights"):
-        vars(design).pop(cached, None)
-    design._adopt(replace(design._reduction, triangle=triangle, n=moments.n))
+def _streamed(sample: DesignData, source: Parts, columns: list[str]) -> DesignData:
+    """Give a sample's design the moments and the reduction of all the rows."""
+    reader = _Reader(sample.spec)
+    moments = reduce(_Moments.plus, source.map(reader.moments, columns))
+    encoding = _recentred(sample.encoding, moments.mean, np.sqrt(moments.square / (moments.n - 1)))
+    spec = replace(sample.spec, encoding=encoding, mean_weight=float(moments.mean[-1]))
+    # The sample's centre and scale of y serve, since the intercept is in every model.
+    units = sample.reduction.y_center, sample.reduction.y_scale
+    triangles = source.map(partial(_Reader(spec).triangle, *units), columns)
+    reduction = replace(Reduction.of(triangles, encoding.term_of, *units), n=moments.n)
+
     n_incomplete = source.n_rows - moments.n - moments.n_weightless
-    missing = zip(rows.names, moments.missing.tolist(), strict=True)
+    missing = zip(reader.names, moments.missing.tolist(), strict=True)
     dropped = dropped_notices(source.n_rows, n_incomplete, moments.n_weightless, missing)
-    design.notices = (*dropped, *design._column_notices, *design._alias_notices())
-    for notice in design.notices:
-        warn(notice)
-    return design
+    return announced(replace(sample, spec=spec, reduction=check_base(spec, reduction)), dropped)
 
 
 def _reusable(labels: Any) -> Any:
     return list(labels) if hasattr(labels, "__next__") else labels
 
 
-def _from_witnesses(
-    formula: str, source: Parts, options: dict[str, Any]
-) -> tuple[Design, list[str]]:
-    """Learn the design from the witnesses, and list the columns that it reads.
+def _from_representatives(
+    formula: str, source: Parts, options: Options
+) -> tuple[DesignData, list[str]]:
+    """Learn the design from representative rows, and list the columns that it reads.
 
-    Witnesses must come from the rows that will be used, but those depend on which columns are.
+    They must come from the rows that will be used, but those depend on which columns are.
     So the pass is repeated if it turns out that a column with gaps was wrongly required, or not.
     """
     parsed, names = Formula(formula), source.names
     head = Table(pd.DataFrame(columns=names))
-    extras = [name for role in ("weights", "offset") if (name := options[role])]
+    extras = [name for name in (options.weights, options.offset) if name]
     terms = parsed.terms(lambda: map(Variable, names))
     mentioned = {
         *extras,
@@ -89,22 +88,18 @@ def _from_witnesses(
         head.column(name)
     share = _SAMPLE_ROWS / source.n_rows
     for _ in columns:
-        roles = parsed.response, options["weights"], options["offset"]
-        pick = Witnesses(required, list(terms.variables), *roles, share)
-        witnesses = pick.gathered(source.map(pick, columns))
-        design = Design.__new__(Design)
-        design._learn(formula, witnesses, **options)
-        variables = [
-            parsed.response,
-            *(predictor.variable for predictor in design._encoding.predictors),
-        ]
+        roles = parsed.response, options.weights, options.offset
+        pick = Representatives(required, list(terms.variables), *roles, share)
+        sample = pick.gathered(source.map(pick, columns))
+        design = learn(formula, sample, options)[0]
+        variables = [parsed.response, *(x.variable for x in design.encoding.predictors)]
         used = list(dict.fromkeys([*extras, *(name for v in variables for name in v.columns)]))
-        table = Table(witnesses)
+        table = Table(sample)
         if not any(table.column(name).isna().any() for name in set(used) ^ set(required)):
             break
         required = used
-    design.rows = witnesses.index.to_numpy()[design.rows]
-    return design, used
+    rows = replace(design.rows, positions=sample.index.to_numpy()[design.rows.positions])
+    return replace(design, rows=rows), used
 
 
 class _Moments(NamedTuple):
@@ -125,26 +120,24 @@ class _Moments(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Rows:
+class _Reader:
     """Reads the usable rows of a part. It travels to a cluster's workers."""
 
-    encoding: Encoding
-    response: Variable
-    extras: dict[str, str]
+    spec: Spec
 
     @property
     def names(self) -> list[str]:
-        return [self.response.name, "weights", "offset", *self.encoding.space.predictors]
+        return [self.spec.response.name, "weights", "offset", *self.spec.encoding.space.predictors]
 
     def _read(self, part: pd.DataFrame) -> tuple[np.ndarray, Any, Any]:
         """Give y, weights, offset and predictors, and mark the complete and the usable rows."""
-        table = Table(part)
+        table, extras = Table(part), self.spec.extra_columns
         data = np.empty((len(self.names), len(table)))
-        data[0] = read_numbers(self.response, table)
+        data[0] = read_numbers(self.spec.response, table)
         for j, (role, default) in enumerate([("weights", 1), ("offset", 0)], 1):
-            data[j] = table.numbers(self.extras[role]) if role in self.extras else default
+            data[j] = table.numbers(extras[role]) if role in extras else default
         table.refuse_rows(data[1] < 0, "The weights are negative")
-        for j, predictor in enumerate(self.encoding.predictors, 3):
+        for j, predictor in enumerate(self.spec.encoding.predictors, 3):
             # A level that the fit lacks occurs only in rows that are dropped.
             data[j] = predictor.read(table, unseen=0)
         complete = ~np.isnan(data).any(axis=0)
@@ -154,22 +147,19 @@ class _Rows:
         data, complete, usable = self._read(part)
         counts = np.isnan(data).sum(axis=1), int((complete & ~usable).sum())
         data = data if usable.all() else data[:, usable]
-        basis, n = self.encoding.basis(data[3:].T)[:-1], data.shape[1]
+        basis, n = self.spec.encoding.basis(data[3:].T)[:-1], data.shape[1]
         mean = basis.sum(axis=1) / max(n, 1)
         square = ((basis - mean[:, None]) ** 2).sum(axis=1)
         return _Moments(
             n, np.append(mean, (data[1] / max(n, 1)).sum()), np.append(square, 0), *counts
         )
 
-    def triangle(
-        self, center: float, scale: float, mean_weight: float, part: pd.DataFrame
-    ) -> np.ndarray:
+    def triangle(self, center: float, scale: float, part: pd.DataFrame) -> np.ndarray:
         data, _, usable = self._read(part)
         data = data if usable.all() else data[:, usable]
-        y, root_weights = (data[0] - data[2] - center) / scale, np.sqrt(data[1] / mean_weight)
-        return Reduction.of(
-            weighted_blocks(self.encoding, data[3:].T, y, root_weights), self.encoding.term_of
-        ).triangle
+        y, weights = (data[0] - data[2] - center) / scale, data[1] / self.spec.mean_weight
+        blocks = weighted_blocks(self.spec.encoding, data[3:].T, y, np.sqrt(weights))
+        return Reduction.of(blocks, self.spec.encoding.term_of).triangle
 
 
 def _recentred(encoding: Encoding, mean: np.ndarray, sd: np.ndarray) -> Encoding:

@@ -123,6 +123,11 @@ class Table:
             rest = f" and {bad.sum() - 3:,} more" if bad.sum() > 3 else ""
             raise HeredityError(f"{fault} in {rows}{rest}. Correct or remove those rows.")
 
+    def refuse_faults(self, subject: str, faults: Mapping[str, np.ndarray]) -> None:
+        """Refuse the rows that are marked under any of several faults."""
+        for fault, bad in faults.items():
+            self.refuse_rows(bad, f"{subject} {fault}")
+
 
 def formula_and_table(formula: Any, data: Any) -> tuple[str, Table]:
     """Accept a formula with a table or with ``(X, y)``, or else ``X`` and ``y`` themselves."""

@@ -1,1 +1,20 @@
-"""Each family's collapsed likelihood: its scorer, and the draws of what it integrates out."""
+"""What a likelihood is, one file each. Nothing here knows of designs or chains."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pymc_heredity.families.family import Family
+
+# Each is a module here, whose FAMILY is its class. The first is the default; the names are Bambi's.
+FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "negativebinomial")
+
+
+def family_of(name: object, link: object = None) -> "Family":
+    """Give the family that a user's arguments name."""
+    # Imported here so that the command line can list the families before NumPy loads.
+    from pymc_heredity.errors import check_choice
+
+    kind = import_module(f"{__name__}.{check_choice('family', name, FAMILIES)}").FAMILY
+    link = kind.links[0] if link is None else link
+    return kind(check_choice(f"For family={name!r}, link", link, kind.links))

@@ -9,17 +9,20 @@ from pytensor.graph import ancestors
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_heredity.design.design import Design
-from pymc_heredity.design.observations import MAX_COLUMNS
-from pymc_heredity.design.response import Family
+from pymc_heredity.design.data import MAX_COLUMNS, DesignData
+from pymc_heredity.design.design import Design, check_design
 from pymc_heredity.errors import HeredityError, warn
-from pymc_heredity.families.choice import regression_of
-from pymc_heredity.families.outcomes import Context, linear_predictor, outcome
-from pymc_heredity.families.regression import Regression
-from pymc_heredity.model import marginals
+from pymc_heredity.families import family_of
+from pymc_heredity.families.family import Family
+from pymc_heredity.marginals.choice import marginal_of
+from pymc_heredity.marginals.marginal import Marginal
+from pymc_heredity.marginals.outcomes import outcome
 from pymc_heredity.model.compat import pm, random_variable
 from pymc_heredity.model.heredity import HeredityRV
+from pymc_heredity.model.logps import normal_logp, probit_logp
 from pymc_heredity.priors.coefficient import CoefficientPrior, Intrinsic, check_coefficient_prior
+from pymc_heredity.sampling.chains import draw_given
+from pymc_heredity.space.graph import as_models
 
 
 class CollapsedRV(RandomVariable):
@@ -28,15 +31,15 @@ class CollapsedRV(RandomVariable):
     signature = "(t),(n)->(n)"
     __props__ = (*RandomVariable.__props__, "design", "coef_prior")
 
-    def __init__(self, design: Design, coef_prior: CoefficientPrior, **kwargs: Any) -> None:
+    def __init__(self, design: DesignData, coef_prior: CoefficientPrior, **kwargs: Any) -> None:
         self.design, self.coef_prior = design, coef_prior
-        self._latest = regression_of(design, coef_prior)
+        self._latest = marginal_of(design, coef_prior)
         super().__init__(**kwargs)
 
-    def regression(self, observed: np.ndarray) -> Regression:
-        """Give the regression of the `observed` response."""
-        if not np.array_equal(observed, self._latest.design.y):
-            self._latest = regression_of(self.design._with_response(observed), self.coef_prior)
+    def marginal(self, observed: np.ndarray) -> Marginal:
+        """Give the marginal likelihood of the `observed` response."""
+        if not np.array_equal(observed, self._latest.design.rows.y):
+            self._latest = marginal_of(self.design.with_response(observed), self.coef_prior)
         return self._latest
 
     def rng_fn(
@@ -45,13 +48,11 @@ class CollapsedRV(RandomVariable):
         """Draw the collapsed parameters from their posterior, and then the response."""
         shape = gamma.shape[:-1] if size is None else tuple(size)
         models = np.broadcast_to(gamma != 0, (*shape, gamma.shape[-1]))
-        regression = self.regression(observed.ravel())
-        design = regression.design
-        drawn = regression.draw_given(models.reshape(int(np.prod(shape)), -1), rng)
-        law = outcome(
-            design._family, linear_predictor(design, drawn), drawn.others, Context.of(design)
+        marginal = self.marginal(observed.ravel())
+        parameters, design = draw_given(marginal, as_models(models), rng), marginal.design
+        return (
+            outcome(design.spec, design.rows, parameters).rvs(random_state=rng).reshape(*shape, -1)
         )
-        return law.rvs(random_state=rng).reshape(*shape, len(design.y))
 
 
 class CollapsedNormalRV(CollapsedRV):
@@ -60,7 +61,7 @@ class CollapsedNormalRV(CollapsedRV):
     name = "CollapsedNormal"
     dtype = "float64"
     _print_name = (name, "\\operatorname{CollapsedNormal}")
-    log_marginal = staticmethod(marginals.normal_marginal)
+    log_marginal = staticmethod(normal_logp)
 
 
 class CollapsedProbitRV(CollapsedRV):
@@ -69,7 +70,7 @@ class CollapsedProbitRV(CollapsedRV):
     name = "CollapsedProbit"
     dtype = "int64"
     _print_name = (name, "\\operatorname{CollapsedProbit}")
-    log_marginal = staticmethod(marginals.probit_marginal)
+    log_marginal = staticmethod(probit_logp)
 
 
 class _Collapsed(pm.distributions.distribution.Distribution):
@@ -87,14 +88,14 @@ class _Collapsed(pm.distributions.distribution.Distribution):
         observed: Any = None,
         **kwargs: Any,
     ) -> Any:
-        design = cls._suited(design)
+        data = cls._suited(design)
         if observed is None:
             raise HeredityError(f"{cls.__name__} is a likelihood: pass observed=design.y.")
         if not hasattr(observed, "owner"):
             observed = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
-            design = design._with_response(observed)
+            data = data.with_response(observed)
         return super().__new__(
-            cls, name, gamma, design, coef_prior, _response=observed, observed=observed, **kwargs
+            cls, name, gamma, data, coef_prior, _response=observed, observed=observed, **kwargs
         )
 
     @classmethod
@@ -120,35 +121,31 @@ class _Collapsed(pm.distributions.distribution.Distribution):
         -------
         tensor
         """
-        design, gamma = cls._suited(design), pt.as_tensor(gamma)
+        data, gamma = cls._suited(design), pt.as_tensor(gamma)
         op = gamma.owner and gamma.owner.op
-        if isinstance(op, HeredityRV) and op.space.terms != design.space.terms:
+        if isinstance(op, HeredityRV) and op.space.terms != data.space.terms:
             raise HeredityError(
                 "gamma has other terms than the design. Build it from design.space."
             )
-        design.expand(gamma)
-        response = pt.as_tensor(design.y if _response is None else _response)
+        data.encoding.expand(gamma)
+        response = pt.as_tensor(data.rows.y if _response is None else _response)
         if None in response.type.shape:
-            response = pt.specify_shape(response, design.y.shape)
-        op = cls.rv_type(design, check_coefficient_prior(coef_prior))
+            response = pt.specify_shape(response, data.rows.y.shape)
+        op = cls.rv_type(data, check_coefficient_prior(coef_prior))
         return super().dist([op, gamma, response], **kwargs)
 
     @classmethod
-    def _suited(cls, design: Design) -> Design:
-        if not isinstance(design, Design):
-            raise HeredityError(f"design must be a ph.Design, not {type(design).__name__}.")
-        if design._groupings or not (
-            design._family.is_gaussian or design._family.name == cls._family.name
-        ):
+    def _suited(cls, given: object) -> DesignData:
+        design = check_design(given)
+        family = cls._family.in_place_of(design.family)
+        if design.spec.groupings or family is None:
             raise HeredityError(
                 f"{cls.__name__} takes a {cls._family.name} design without group-level terms. Use "
                 "ph.fit, or write the likelihood with design.X and design.expand."
             )
-        if design._encoding.n_columns > MAX_COLUMNS:
+        if design.encoding.n_columns > MAX_COLUMNS:
             raise HeredityError(f"{cls.__name__} takes up to {MAX_COLUMNS:,} columns. Use ph.fit.")
-        if design._is_wide:
-            design = design._on(design.space)
-        return design._with_family(cls._family)
+        return design.with_family(family)
 
 
 class CollapsedNormal(_Collapsed):
@@ -184,7 +181,7 @@ class CollapsedNormal(_Collapsed):
 
     rv_type = CollapsedNormalRV
     rv_op = staticmethod(random_variable)
-    _family = Family()
+    _family = family_of("gaussian")
 
 
 class CollapsedProbit(_Collapsed):
@@ -212,15 +209,15 @@ class CollapsedProbit(_Collapsed):
 
     rv_type = CollapsedProbitRV
     rv_op = staticmethod(random_variable)
-    _family = Family("bernoulli", "probit")
+    _family = family_of("bernoulli", "probit")
 
 
-@pm.distributions.distribution._support_point.register(CollapsedRV)
+@pm.distributions.distribution._support_point.register(CollapsedRV)  # noqa: SLF001
 def _observed(op: CollapsedRV, rv: Any, rng: Any, size: Any, gamma: Any, response: Any) -> Any:
     return pt.zeros_like(rv) + response
 
 
-@pm.logprob.abstract._logprob.register(CollapsedRV)
+@pm.logprob.abstract._logprob.register(CollapsedRV)  # noqa: SLF001
 def _logp(op: CollapsedRV, values: Any, rng: Any, size: Any, gamma: Any, *_: Any, **__: Any) -> Any:
     return op.log_marginal(op.design, op.coef_prior, gamma, values[0])
 

@@ -4,18 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from pymc_heredity.checks.diagnostics import warn_if_untrusted
 from pymc_heredity.errors import HeredityError, check_seed, listing
+from pymc_heredity.marginals.marginal import Parameters
 from pymc_heredity.model.compat import pm
 from pymc_heredity.model.target import Target, indicators
 from pymc_heredity.results.build import add_run
 from pymc_heredity.results.container import get_group
-from pymc_heredity.results.diagnostics import warn_if_untrusted
 from pymc_heredity.results.run import Run, parts_of, pool_tables
-from pymc_heredity.search.draws import Draws
-from pymc_heredity.search.scored import as_rows, keys_of
-from pymc_heredity.search.settings import Settings
+from pymc_heredity.sampling.chains import draw_given, draw_nuisance
+from pymc_heredity.search.keys import keys_of
+from pymc_heredity.search.walk.draws import Draws
+from pymc_heredity.search.walk.settings import DEFAULT_SETTINGS
+from pymc_heredity.space.graph import as_models
 
-_SETTINGS = Settings.checked(None, 0.5, 1)
 # The workers' tables are out of reach, so a short walk from each draw makes new ones.
 _EXPLORING_JUMPS = 200
 
@@ -52,35 +54,24 @@ def complete(
     posterior = get_group(idata, "posterior")
     gamma = _draws_of(target, posterior)
     _check_data(idata, target)
-    if random_seed is None:
-        random_seed = keys_of(as_rows(gamma))
-    rng = check_seed(random_seed)
+    models = as_models(gamma)
+    rng = check_seed(keys_of(models) if random_seed is None else random_seed)
 
-    regression, scores, table, drawn = target.regression(), None, None, None
-    if regression is not None and target.has_latent:
+    marginal, scores, table = target.marginal(), None, None
+    if marginal is not None and target.has_latent:
         # The step's latent variables stayed with it, so they are drawn again.
-        settled = regression.settle(np.concatenate(gamma), target.prior, rng)
-        conditional = settled.conditional.reshape(gamma.shape)
-        drawn = regression.draw(settled.gamma, settled.state, rng)
+        latent = draw_nuisance(marginal, models, target.prior, rng)
+        conditional = latent.conditional.reshape(gamma.shape)
+        parameters: Parameters | None = marginal.draw(models, latent.state, rng)
     else:
         if target.others:
             conditional = _conditionals(target, gamma, _points(model, target, posterior), rng)
         else:
             conditional, scores, table = _score_again(target, gamma, rng)
-        drawn = None if regression is None else regression.draw_given(np.concatenate(gamma), rng)
+        parameters = None if marginal is None else draw_given(marginal, models, rng)
     settings = {"method": "pymc", "collapsed": target.is_compiled}
-    run = Run(
-        target.space,
-        target.prior,
-        gamma,
-        conditional,
-        scores,
-        table,
-        None,
-        regression,
-        settings,
-        drawn,
-    )
+    found = np.arange(target.space.n_terms), gamma, conditional, scores, table
+    run = Run(target.space, target.prior, *found, None, marginal, settings, parameters)
     add_run(idata, run, target.name, None if target.likelihood is None else target.likelihood.name)
     warn_if_untrusted(run)
     return idata
@@ -110,7 +101,7 @@ def _draws_of(target: Target, posterior: Any) -> np.ndarray:
             f"The draws of {target.name} have shape {gamma.shape}, which does not fit this "
             f"model's {len(target.space.terms)} terms."
         )
-    target.space._check_heredity(gamma)
+    target.space.check_heredity(gamma)
     return gamma
 
 
@@ -130,7 +121,7 @@ def _check_data(idata: Any, target: Target) -> None:
 
 def _score_again(target: Target, gamma: np.ndarray, rng: np.random.Generator) -> tuple[Any, ...]:
     """Score the draws and their surroundings, when scores depend on the indicators alone."""
-    chain = target.new_chain(_SETTINGS, rng, keep_scored=True)
+    chain = target.new_chain(DEFAULT_SETTINGS, rng, keep_scored=True)
     conditional, scores, tables = np.empty(gamma.shape), np.empty(gamma.shape[:2]), []
     for part in parts_of(*gamma.shape[:2]):
         described: Draws = chain.run_from_each(gamma[part], thin=0)
@@ -142,7 +133,7 @@ def _score_again(target: Target, gamma: np.ndarray, rng: np.random.Generator) ->
     base_score = chain.run_from_each(np.zeros_like(gamma[0, :1]), thin=0).score[0]
     # If the model rules the base out, Bayes factors are against the best draw instead.
     base_score = base_score if np.isfinite(base_score) else scores.max()
-    table = pool_tables(target.space, gamma, tables, base_score)
+    table = pool_tables(target.space, as_models(gamma), len(gamma), tables, base_score)
     return conditional, scores - base_score, table
 
 
@@ -169,7 +160,7 @@ def _points(model: Any, target: Target, posterior: Any) -> list[dict[str, np.nda
 def _conditionals(
     target: Target, gamma: np.ndarray, points: list[dict[str, np.ndarray]], rng: np.random.Generator
 ) -> np.ndarray:
-    chain, conditional = target.new_chain(_SETTINGS, rng), np.empty(gamma.shape)
+    chain, conditional = target.new_chain(DEFAULT_SETTINGS, rng), np.empty(gamma.shape)
     for at, point in zip(np.ndindex(gamma.shape[:2]), points, strict=True):
         target.condition(chain, point)
         conditional[at] = chain.run_from_each(gamma[at][None], thin=0).conditional[0]

@@ -10,9 +10,10 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.model.compat import pm, random_variable
 from pymc_heredity.priors.cells import Cells
-from pymc_heredity.priors.model import HOP, ModelPrior, cells_of, check_model_prior, check_space
+from pymc_heredity.priors.model import HOP, ModelPrior, cells_of, check_model_prior
 from pymc_heredity.results.prior_inclusion import draw_prior
-from pymc_heredity.space.model_space import ModelSpace
+from pymc_heredity.space.model_space import ModelSpace, check_space
+from pymc_heredity.space.space import Space
 
 
 class HeredityRV(RandomVariable):
@@ -24,12 +25,12 @@ class HeredityRV(RandomVariable):
     _print_name = ("Heredity", "\\operatorname{Heredity}")
     __props__ = (*RandomVariable.__props__, "space", "prior")
 
-    def __init__(self, space: ModelSpace, prior: ModelPrior, **kwargs: Any) -> None:
+    def __init__(self, space: Space, prior: ModelPrior, **kwargs: Any) -> None:
         self.space, self.prior = space, prior
         super().__init__(**kwargs)
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[Any]:
-        return (pt.constant(len(self.space._graph), dtype="int64"),)
+        return (pt.constant(self.space.n_terms, dtype="int64"),)
 
     def rng_fn(self, rng: np.random.Generator, size: Any) -> np.ndarray:
         """Draw models."""
@@ -97,11 +98,11 @@ class Heredity(pm.Discrete):
         -------
         tensor
         """
-        cells_of(check_model_prior(prior), check_space(space))
+        n_terms = len(cells_of(check_model_prior(prior), check_space(space)).graph)
         shape = kwargs.get("shape")
         last = shape[-1] if isinstance(shape, tuple | list) and shape else shape
-        if isinstance(last, int | np.integer) and last != len(space._graph):
-            raise HeredityError(f"shape must end with the {len(space._graph)} terms, not {shape}.")
+        if isinstance(last, int | np.integer) and last != n_terms:
+            raise HeredityError(f"shape must end with the {n_terms} terms, not {shape}.")
         return super().dist([space, prior], **kwargs)
 
     @classmethod
@@ -109,10 +110,10 @@ class Heredity(pm.Discrete):
         cls, space: ModelSpace, prior: ModelPrior, *, size: Any = None, rng: Any = None
     ) -> Any:
         """Build the graph's node."""
-        return random_variable(HeredityRV(space, prior), size=size, rng=rng)
+        return random_variable(HeredityRV(check_space(space), prior), size=size, rng=rng)
 
 
-def _labelled_dims(model: Any, name: str, space: ModelSpace, dims: Any) -> tuple[str, ...]:
+def _labelled_dims(model: Any, name: str, space: Space, dims: Any) -> tuple[str, ...]:
     if dims is None:
         free = "term" not in model.coords or model.coords["term"] == space.terms
         dims = "term" if free and "term" not in (name, *model.named_vars) else f"{name}_term"
@@ -129,12 +130,12 @@ def _labelled_dims(model: Any, name: str, space: ModelSpace, dims: Any) -> tuple
     return dims
 
 
-@pm.distributions.distribution._support_point.register(HeredityRV)
+@pm.distributions.distribution._support_point.register(HeredityRV)  # noqa: SLF001
 def _base_model(op: HeredityRV, rv: Any, *inputs: Any) -> Any:
     return pt.zeros_like(rv)
 
 
-@pm.logprob.abstract._logprob.register(HeredityRV)
+@pm.logprob.abstract._logprob.register(HeredityRV)  # noqa: SLF001
 def _logp(op: HeredityRV, values: Any, *inputs: Any, **kwargs: Any) -> Any:
     return log_prior(cells_of(op.prior, op.space), values[0])
 

@@ -10,11 +10,11 @@ from pymc_heredity.errors import HeredityError
 from pymc_heredity.model.compat import ChainHook, pm, quiet_constant_indicators
 from pymc_heredity.model.heredity import HeredityRV
 from pymc_heredity.model.target import Target, indicators
-from pymc_heredity.search.chain import Chain
-from pymc_heredity.search.draws import Draws
-from pymc_heredity.search.jit import announcing_compilation
-from pymc_heredity.search.settings import Settings
-from pymc_heredity.search.thinning import Thinning
+from pymc_heredity.search.runtime.jit import announcing_compilation
+from pymc_heredity.search.walk.chain import Chain
+from pymc_heredity.search.walk.draws import Draws
+from pymc_heredity.search.walk.settings import Settings
+from pymc_heredity.search.walk.thinning import Thinning
 
 _compound = pm.step_methods.compound
 
@@ -85,7 +85,7 @@ class _Step(ChainHook, _compound.BlockedStep):  # type: ignore[name-defined]
                     "variables of CollapsedProbit. Use one step, such as "
                     'ph.HeredityMetropolis(jumps={"local": 0.9, "global": 0.1}).'
                 )
-            target.space._check_heredity(gamma)
+            target.space.check_heredity(gamma)
             chain.gamma[:] = gamma
         target.condition(chain, point)
         draws = chain.run(1, self._thinning.thin)

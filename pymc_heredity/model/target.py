@@ -10,16 +10,17 @@ from pytensor.graph import ancestors
 from pytensor.scalar.basic import Identity
 
 from pymc_heredity.errors import HeredityError, warn
-from pymc_heredity.families.regression import Regression
+from pymc_heredity.marginals.marginal import Marginal
 from pymc_heredity.model.collapsed import CollapsedRV
 from pymc_heredity.model.compat import pm
 from pymc_heredity.model.heredity import HeredityRV
 from pymc_heredity.priors.model import cells_of
-from pymc_heredity.search import thinning
-from pymc_heredity.search.callback import Callback, CallbackChain
-from pymc_heredity.search.chain import Chain
-from pymc_heredity.search.guides import new_guides
-from pymc_heredity.search.settings import Settings
+from pymc_heredity.search.scorers.logp import Logp
+from pymc_heredity.search.walk.chain import Chain
+from pymc_heredity.search.walk.scoring import Scoring
+from pymc_heredity.search.walk.screening import new_proposal_weights
+from pymc_heredity.search.walk.settings import Settings
+from pymc_heredity.search.walk.thinning import CONDITIONAL_LOGP, MEMOISED_LOGP, Budget
 
 
 def indicators(model: Any) -> list[Any]:
@@ -74,22 +75,22 @@ class Target:
         self._values: list[np.ndarray] = []
 
     @property
-    def budget(self) -> thinning.Budget:
+    def budget(self) -> Budget:
         """How much work a draw may take."""
-        if self.is_compiled and (regression := self.regression()):
-            return regression.budget
-        return thinning.CONDITIONAL_LOGP if self.others else thinning.MEMOISED_LOGP
+        if self.is_compiled and (marginal := self.marginal()):
+            return marginal.budget
+        return CONDITIONAL_LOGP if self.others else MEMOISED_LOGP
 
     @property
     def has_latent(self) -> bool:
         """Whether a chain carries unknowns of its own, which the model does not have."""
-        return bool(self.is_compiled and (regression := self.regression()) and regression.unknowns)
+        return bool(self.is_compiled and (marginal := self.marginal()) and marginal.nuisance)
 
-    def regression(self) -> Regression | None:
-        """Give the collapsed likelihood's regression, with the response as it is now."""
+    def marginal(self) -> Marginal | None:
+        """Give the collapsed likelihood, with the response as it is now."""
         if self.likelihood is None:
             return None
-        return self.likelihood.owner.op.regression(self._observations(self.likelihood.name))
+        return self.likelihood.owner.op.marginal(self._observations(self.likelihood.name))
 
     def data(self) -> dict[str, dict[str, np.ndarray]]:
         """Give the factors' data as they are now, by the groups in which ``pm.sample`` has them."""
@@ -116,14 +117,17 @@ class Target:
                 "ph.add_posterior_predictive, or observe a pm.Data."
             )
 
-    def new_chain(self, settings: Settings, rng: np.random.Generator, **options: Any) -> Chain:
+    def new_chain(
+        self, settings: Settings, rng: np.random.Generator, keep_scored: bool = False
+    ) -> Chain:
         """Make a chain on this target."""
-        cells, regression = cells_of(self.prior, self.space), self.regression()
-        if self.is_compiled and regression:
-            return regression.new_chain(cells, settings, rng, **options)
-        guides = regression.guides if regression else new_guides(self.space)
-        callback = Callback(lambda gamma: self._logp(gamma, *self._values), len(cells.graph))
-        return CallbackChain(cells, callback, settings, rng, guides=guides, **options)
+        if (marginal := self.marginal()) and self.is_compiled:
+            scoring = marginal.new_scoring(rng)
+        else:
+            weights = marginal.proposal_weights if marginal else new_proposal_weights(self.space)
+            logp = Logp(lambda gamma: self._logp(gamma, *self._values), self.space.n_terms)
+            scoring = Scoring(logp.callback, weights, python=logp)
+        return Chain(cells_of(self.prior, self.space), scoring, settings, rng, keep_scored)
 
     def condition(self, chain: Chain, point: dict[str, Any]) -> None:
         """Fix the other unknowns at `point`, which outdates all that the chain has scored."""

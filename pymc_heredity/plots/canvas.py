@@ -11,7 +11,8 @@ from matplotlib.transforms import Bbox
 
 from pymc_heredity.errors import HeredityError, listing
 from pymc_heredity.plots.text import LINE, LITERAL, NORMAL, SMALL, Names, folded
-from pymc_heredity.space.model_space import ModelSpace
+from pymc_heredity.results.run import Run
+from pymc_heredity.space.space import Space
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 BLUE, VERMILION, GREEN, PINK, ORANGE, SKY = COLORS = (
@@ -162,11 +163,11 @@ def most_probable(probability: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarr
     return order[:n], order[n:]
 
 
-def counted(space: ModelSpace, things: str) -> str:
+def counted(run: Run, things: str) -> str:
     """Name what a note counts: the result of a large space has only the terms that were drawn."""
-    return things if space._kept is None else f"drawn {things}"
+    return things if run.has_every_term else f"drawn {things}"
 
 
-def base_note(space: ModelSpace) -> list[str]:
+def base_note(space: Space) -> list[str]:
     """Name the base terms, for a plot that has no place for them."""
     return [f"Always included: {listing(space.base)}."] if space.base else []

@@ -7,15 +7,14 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from pymc_heredity.answers.averaging import average_of
+from pymc_heredity.answers.coefficients import STRATA, coefficient_labels, coefficient_table
+from pymc_heredity.answers.selection import Using
+from pymc_heredity.answers.student_mixture import StudentMixture
+from pymc_heredity.checks.diagnostics import posterior_of
 from pymc_heredity.errors import check_count, check_flag, check_number
 from pymc_heredity.plots import canvas
 from pymc_heredity.plots.text import NORMAL, Names, cut_note
-from pymc_heredity.results import store
-from pymc_heredity.results.averaging import average_of
-from pymc_heredity.results.coefficients import STRATA, coefficient_labels, coefficient_table
-from pymc_heredity.results.estimators import Posterior
-from pymc_heredity.results.selection import Using
-from pymc_heredity.results.student_mixture import StudentMixture
 
 # The share of a row that a probability of one fills.
 _HEIGHT = 0.8
@@ -59,7 +58,8 @@ def plot_coefficients(
     """
     n, prob = check_count("n", n), check_number("prob", prob, 0, 1)
     standardize = check_flag("standardize", standardize)
-    average = average_of(Posterior(store.read(idata)), using, STRATA)
+    posterior = posterior_of(idata)
+    run, average = posterior.run, average_of(posterior, using, STRATA)
     table = coefficient_table(average, prob, standardize).iloc[1:]
     if table.empty:
         return canvas.nothing_to_show(ax, "The model has no coefficient but the intercept.")
@@ -69,12 +69,12 @@ def plot_coefficients(
     notes = cut_note(
         len(shown),
         len(table),
-        canvas.counted(average.design.space, "columns"),
+        canvas.counted(run, "columns"),
         nonzero[rest].max(initial=0),
     )
     table, nonzero, rows = table.iloc[shown], nonzero[shown], np.arange(len(shown))
     position = {name: i for i, name in enumerate(coefficient_labels(average))}
-    units = average.design._encoding.change_of_units(standardized=standardize)
+    units = average.design.encoding.change_of_units(standardized=standardize)
     mixture = average.mixture(units[[position[name] for name in table.index]])
 
     names = Names.of(table.index)
@@ -96,7 +96,7 @@ def plot_coefficients(
 
     canvas.name_rows(ax, names)
     ax.set_ylim(len(rows) - 0.4, -1)
-    response = average.design._family.linear_label(average.design._response.name)
+    response = average.design.family.linear_label(average.design.spec.response.name)
     canvas.label(ax, f"Coefficient for {response}{', predictors standardised' * standardize}")
     ax.xaxis.get_offset_text().set_fontsize(NORMAL)
     keys = {
@@ -115,7 +115,7 @@ def _slab(mixture: StudentMixture, row: int) -> tuple[np.ndarray, np.ndarray]:
         mixture.weights[spread] / mixture.weights[spread].sum(),
         mixture.location[row, spread][None],
         mixture.scale[row, spread][None],
-        mixture.freedom,
+        mixture.dof,
     )
     x = np.linspace(slab.quantile(_TAIL)[0], slab.quantile(1 - _TAIL)[0], _POINTS)
     return x, slab.density(0, x)

@@ -6,11 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from pymc_heredity.checks.diagnostics import posterior_of
 from pymc_heredity.errors import check_count
 from pymc_heredity.plots import canvas
 from pymc_heredity.plots.text import SMALL, Names
-from pymc_heredity.results import store
-from pymc_heredity.results.estimators import Posterior
 
 # The share of a row that is on each side of its final estimate.
 _HALF = 0.4
@@ -37,9 +36,9 @@ def plot_convergence(idata: Any, n: int = 5, *, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
-    n, posterior = check_count("n", n), Posterior(store.read(idata))
+    n, posterior = check_count("n", n), posterior_of(idata)
     run, final = posterior.run, posterior.inclusion().probability
-    if not run.space.terms:
+    if not run.labels:
         return canvas.nothing_to_show(ax, canvas.NO_TERMS)
     shown, rest = canvas.most_probable(final * (1 - final), n)
     n_chains, n_draws = run.gamma.shape[:2]
@@ -53,7 +52,7 @@ def plot_convergence(idata: Any, n: int = 5, *, ax: Axes | None = None) -> Axes:
     notes = [f"Each strip spans the final estimate ± {reach:g}; lines are kept inside it."]
     notes += [f"The {len(shown):,} least certain of {len(final):,} terms."] * bool(len(rest))
     notes += ["The final probabilities are exact."] * posterior.is_exact
-    names = Names.of(run.space.terms[term] for term in shown)
+    names = Names.of(run.labels[term] for term in shown)
     height = max(len(shown) * max(names.height + 0.1, 0.72), 1.4)
     ax = canvas.prepare(ax, (6.2 + names.width, 0.6 + height), notes)
     # With more chains than colours, they all share one.

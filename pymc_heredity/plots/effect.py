@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from pymc_heredity.answers.averaging import average_of
+from pymc_heredity.answers.prediction import at_rows
+from pymc_heredity.answers.selection import Using
 from pymc_heredity.errors import HeredityError, check_number
 from pymc_heredity.plots import canvas, cells
 from pymc_heredity.plots.section import Section
 from pymc_heredity.plots.text import Names
-from pymc_heredity.results import store
-from pymc_heredity.results.averaging import average_of
-from pymc_heredity.results.estimators import Posterior
-from pymc_heredity.results.prediction import at_values
-from pymc_heredity.results.selection import Using
 
 _POINTS = 81
 _MOST_LEVELS = 30
@@ -64,7 +62,7 @@ def plot_effect(
     Axes
     """
     prob = check_number("prob", prob, 0, 1)
-    average = average_of(Posterior(store.read(idata)), using)
+    average = average_of(idata, using)
     section = Section(average.design)
     j, settings = section.find("predictor", predictor), section.settings(at)
     is_factor = section.predictors[j].levels is not None
@@ -83,7 +81,7 @@ def plot_effect(
         keys = Names.of((section.text(k, value) for value in values), 22)
         title = Names.of([section.names[k]], 22)
     section.hold(settings, list(varied))
-    curves = at_values(average, section.rows(varied), prob).reshape(-1, len(x), 3)
+    curves = at_rows(average, section.rows(varied), prob).reshape(-1, len(x), 3)
 
     levels = Names.of([section.text(j, level) for level in x] if is_factor else [], 22)
     width = max(4.4, len(levels.texts) * max(levels.height + 0.06, 0.1 * len(curves)))
@@ -96,10 +94,10 @@ def plot_effect(
         cells.name_columns(ax, levels, (canvas.room(ax)[0] - beside) / len(x))
     else:
         origin = section.origin(j)
-        handles = _draw_curves(ax, origin + x, curves, origin + average.design._values[:, j])
+        handles = _draw_curves(ax, origin + x, curves, origin + average.design.rows.values[:, j])
         section.mark(ax.xaxis, j)
     canvas.label(
-        ax, section.names[j], average.design._family.mean_label(average.design._response.name)
+        ax, section.names[j], average.design.family.mean_label(average.design.spec.response.name)
     )
     if by is not None:
         canvas.legend(ax, handles, keys.texts, title.texts[0])
@@ -127,7 +125,7 @@ def _curve_values(section: Section, k: int, given: Any, notes: list[str]) -> np.
         return np.array(values)
     if section.predictors[k].levels is not None:
         return _commonest(section, k, _MOST_CURVES, notes)
-    column = section.design._values[:, k]
+    column = section.design.rows.values[:, k]
     if len(distinct := np.unique(column)) <= 3:
         return distinct
     percentiles = np.unique(np.quantile(column, [0.1, 0.5, 0.9], method="nearest"))

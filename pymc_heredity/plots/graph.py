@@ -8,15 +8,14 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb
 from matplotlib.patches import FancyBboxPatch
 
+from pymc_heredity.checks.diagnostics import posterior_of
 from pymc_heredity.errors import check_count
 from pymc_heredity.plots import canvas
 from pymc_heredity.plots.cells import SHADES, ink_on
 from pymc_heredity.plots.text import LITERAL, NORMAL, SMALL, Names, at_most
 from pymc_heredity.priors.model import ModelPrior
-from pymc_heredity.results import store
-from pymc_heredity.results.diagnostics import reweighted
 from pymc_heredity.space import monomials
-from pymc_heredity.space.model_space import ModelSpace
+from pymc_heredity.space.space import Space
 
 # Lengths are in inches, which are also the units of the axes.
 _PAD, _NUMBER, _ROW_GAP = 0.06, 0.36, 0.06
@@ -56,10 +55,11 @@ def plot_graph(
     -------
     Axes
     """
-    n, posterior = check_count("n", n), reweighted(store.read(idata), prior)
-    space, probability = posterior.run.space, posterior.inclusion().probability
-    shown = _with_ancestors(space, canvas.most_probable(probability, n)[0])
-    nodes = _nodes(space, shown, probability)
+    n, posterior = check_count("n", n), posterior_of(idata, prior)
+    run, probability = posterior.run, posterior.probability
+    likeliest = run.terms[canvas.most_probable(probability[run.terms], n)[0]]
+    shown = run.space.graph.with_ancestors(likeliest)
+    nodes = _nodes(run.space, shown, probability)
     columns = [np.flatnonzero(nodes.order == order) for order in range(nodes.order.max() + 1)]
     names = [Names.of((nodes.labels[node] for node in column), 24) for column in columns]
 
@@ -74,11 +74,11 @@ def plot_graph(
     width, y = left[-1] + widths[-1], _positions(nodes, columns) * height
 
     notes = ["Shade and number: inclusion probability."]
-    if not shown.all():
-        parents = ", with their ancestors" if shown.sum() > n else ""
+    if len(rest := np.setdiff1d(run.terms, shown)):
+        parents = ", with their ancestors" if len(shown) > n else ""
         notes.append(
-            f"The {n:,} most probable of {len(shown):,} {canvas.counted(space, 'terms')}{parents}; "
-            f"the rest are {at_most(probability[~shown].max())}."
+            f"The {n:,} most probable of {len(run.terms):,} {canvas.counted(run, 'terms')}"
+            f"{parents}; the rest are {at_most(probability[rest].max())}."
         )
     ax = canvas.prepare(ax, (width + 0.2, height + 0.4), notes)
     # Text must stay inside its boxes on smaller axes too.
@@ -95,18 +95,10 @@ def plot_graph(
     return ax
 
 
-def _with_ancestors(space: ModelSpace, terms: np.ndarray) -> np.ndarray:
-    graph, shown = space._graph, np.zeros(len(space.terms), dtype=bool)
-    shown[terms] = True
-    for _ in range(graph.order.max(initial=0)):
-        shown[graph.parent[shown[graph.child]]] = True
-    return shown
-
-
-def _nodes(space: ModelSpace, shown: np.ndarray, probability: np.ndarray) -> _Nodes:
+def _nodes(space: Space, shown: np.ndarray, probability: np.ndarray) -> _Nodes:
     """Link the terms afresh, because the space's graph has neither the base nor the intercept."""
-    base = [(), *monomials.as_monomials(space._base_rows)]
-    terms = [*base, *monomials.as_monomials(space._rows[shown])]
+    base = [(), *monomials.as_monomials(space.base_rows)]
+    terms = [*base, *monomials.as_monomials(space.rows[shown])]
     position = {term: node for node, term in enumerate(terms)}
     edges = {
         (position[term[:i] + term[i + 1 :]], node)
@@ -115,7 +107,7 @@ def _nodes(space: ModelSpace, shown: np.ndarray, probability: np.ndarray) -> _No
     }
     parent, child = np.array(sorted(edges), dtype=int).reshape(-1, 2).T
     return _Nodes(
-        ["Intercept", *space.base, *space._labels(shown)],
+        ["Intercept", *space.base, *space.labels(shown)],
         np.array([len(term) for term in terms]),
         np.append(np.ones(len(base)), probability[shown]),
         np.arange(len(terms)) < len(base),

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from pymc_heredity.answers.tables import inclusion_table
+from pymc_heredity.checks.diagnostics import posterior_of
 from pymc_heredity.errors import check_count
 from pymc_heredity.plots import canvas
 from pymc_heredity.plots.text import Names, cut_note
 from pymc_heredity.priors.model import ModelPrior
-from pymc_heredity.results import store
-from pymc_heredity.results.diagnostics import reweighted
-from pymc_heredity.results.tables import inclusion_table
 
 
 def plot_inclusion(
@@ -35,9 +34,9 @@ def plot_inclusion(
     -------
     Axes
     """
-    n, posterior = check_count("n", n), reweighted(store.read(idata), prior)
+    n, posterior = check_count("n", n), posterior_of(idata, prior)
     space = posterior.run.space
-    if not space.terms:
+    if not posterior.run.labels:
         return canvas.nothing_to_show(ax, canvas.NO_TERMS)
     table = inclusion_table(posterior)
     probability, mcse, before = table[["probability", "mcse", "prior"]].to_numpy().T
@@ -45,7 +44,10 @@ def plot_inclusion(
     names, rows = Names.of(table.index[shown]), np.arange(len(shown))
 
     notes = cut_note(
-        len(shown), len(table), canvas.counted(space, "terms"), probability[rest].max(initial=0)
+        len(shown),
+        len(table),
+        canvas.counted(posterior.run, "terms"),
+        probability[rest].max(initial=0),
     )
     size = 5.6 + names.width, 0.65 + max(len(shown), 2) * (names.height + 0.07)
     ax = canvas.prepare(ax, size, [*notes, *canvas.base_note(space)])

@@ -6,14 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
+from pymc_heredity.answers.summaries import predictor_table
+from pymc_heredity.checks.diagnostics import posterior_of
 from pymc_heredity.errors import check_count
 from pymc_heredity.plots import canvas, cells
 from pymc_heredity.plots.text import Names, at_most
 from pymc_heredity.priors.model import ModelPrior
-from pymc_heredity.results import store
-from pymc_heredity.results.diagnostics import reweighted
-from pymc_heredity.results.estimators import Posterior
-from pymc_heredity.results.summaries import predictor_table
+from pymc_heredity.results.posterior import Posterior
 from pymc_heredity.space import monomials
 
 
@@ -38,7 +37,7 @@ def plot_interactions(
     -------
     Axes
     """
-    n, posterior = check_count("n", n), reweighted(store.read(idata), prior)
+    n, posterior = check_count("n", n), posterior_of(idata, prior)
     space = posterior.run.space
     pairs, probability, in_base = _second_order(posterior)
     highest = np.zeros(len(space.predictors))
@@ -79,8 +78,8 @@ def plot_interactions(
 
 def _second_order(posterior: Posterior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give each term of order two: its predictors, its probability, and if it is in the base."""
-    space = posterior.run.space
-    base, free = (monomials.orders(rows) == 2 for rows in (space._base_rows, space._rows))
-    pairs = np.concatenate([space._base_rows[base, :2].ravel(), space._rows[free, :2].ravel()])
-    probability = np.append(np.ones(base.sum()), posterior.inclusion().probability[free])
+    space, terms = posterior.run.space, posterior.run.terms
+    base, free = monomials.orders(space.base_rows) == 2, terms[space.graph.order[terms] == 2]
+    pairs = np.concatenate([space.base_rows[base, :2].ravel(), space.rows[free, :2].ravel()])
+    probability = np.append(np.ones(base.sum()), posterior.probability[free])
     return pairs.reshape(-1, 2), probability, np.arange(len(probability)) < base.sum()

@@ -6,12 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
+from pymc_heredity.checks.diagnostics import posterior_of
 from pymc_heredity.errors import check_count
 from pymc_heredity.plots import canvas, cells
 from pymc_heredity.plots.text import Names
 from pymc_heredity.priors.model import ModelPrior
-from pymc_heredity.results import store
-from pymc_heredity.results.diagnostics import reweighted
 
 _MOST_TERMS = 40
 _OUT_AND_IN = ListedColormap(["#F0F0F0", canvas.BLUE])
@@ -38,16 +37,16 @@ def plot_models(
     -------
     Axes
     """
-    n, posterior = check_count("n", n), reweighted(store.read(idata), prior)
+    n, posterior = check_count("n", n), posterior_of(idata, prior)
     space, best = posterior.run.space, posterior.models().best(n)
-    if not space.terms:
+    if not posterior.run.labels:
         return canvas.nothing_to_show(ax, canvas.NO_TERMS)
     used = np.unique(best.gamma.indices)
     if len(used) == 0:
         reason = f"The best model has no selectable terms (probability {best.probability[0]:.3f})."
         return canvas.nothing_to_show(ax, reason)
-    shown = used[canvas.most_probable(posterior.inclusion().probability[used], _MOST_TERMS)[0]]
-    names = Names.of(space.terms[term] for term in shown)
+    shown = used[canvas.most_probable(posterior.probability[used], _MOST_TERMS)[0]]
+    names = Names.of(space.labels(shown))
     heads = Names.of(f"{p:.3f}" if p >= 0.001 else f"{p:.0e}" for p in best.probability)
 
     count = len(best.probability)
@@ -55,8 +54,8 @@ def plot_models(
     notes = [f"{subject} {best.probability.sum():.1%} of the posterior."]
     if len(shown) < len(used):
         notes.append(f"Only the {len(shown)} most probable of their {len(used):,} terms are shown.")
-    elif len(used) < len(space.terms):
-        n_unused = len(space._whole._graph) - len(used)
+    elif len(used) < len(posterior.run.terms):
+        n_unused = space.n_terms - len(used)
         notes.append(f"Terms in none of them ({n_unused:,}) are left out.")
     pitch = 0.5 if count <= 12 else 0.2
     height = len(shown) * (names.height + 0.07) + cells.height_of_columns(heads, pitch)

@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from pymc_heredity.families.outcomes import Context
+from pymc_heredity.answers.averaging import average_of
+from pymc_heredity.answers.prediction import at_rows
+from pymc_heredity.answers.selection import Using
+from pymc_heredity.checks.diagnostics import posterior_of
 from pymc_heredity.plots import canvas
-from pymc_heredity.results import store
-from pymc_heredity.results.averaging import average_of
-from pymc_heredity.results.estimators import Posterior
-from pymc_heredity.results.prediction import at_values
-from pymc_heredity.results.selection import Using
 
 
 def plot_residuals(idata: Any, *, using: Using = "average", ax: Axes | None = None) -> Axes:
@@ -32,31 +30,27 @@ def plot_residuals(idata: Any, *, using: Using = "average", ax: Axes | None = No
     -------
     Axes
     """
-    run = store.read(idata)
-    average = average_of(Posterior(run), using)
+    posterior = posterior_of(idata)
+    run, average = posterior.run, average_of(posterior, using)
     design, notes = average.design, []
-    context, family = Context.of(design), design._family
-    fitted = at_values(average, design._values, None, context)[:, 0]
-    if design._is_sample:
-        notes.append(f"A sample of the {design._reduction.n:,} rows, with their extremes.")
-    if design._groupings:
+    rows, family = design.rows, design.family
+    fitted = at_rows(average, rows, None)[:, 0]
+    if design.is_sample:
+        notes.append(f"A sample of the {design.reduction.n:,} rows, with their extremes.")
+    if design.spec.groupings:
         notes.append("Fitted values include the group effects.")
-    if design._offset is not None:
+    if "offset" in design.rows.extras:
         notes.append("Fitted values include the offset.")
-    if weighted := design._weights is not None:
+    if weighted := "weights" in design.rows.extras:
         notes.append("Residuals are multiplied by the square root of weight over mean weight.")
 
     ax = canvas.prepare(ax, (5.2, 3.6), notes)
     ax.axhline(0, color=canvas.GREY, lw=0.8)
-    residuals = (design.y / context.trials - fitted) * design._root_weights
+    residuals = (rows.y / rows.trials - fitted) * design.root_weights
     name = "Weighted residual" if weighted else "Residual"
-    if not family.is_gaussian:
-        variance = fitted * (1 - fitted) / context.trials if family.is_proportion else fitted
-        if run.drawn is not None and "alpha" in run.drawn.others:
-            variance = variance + fitted**2 * (1 / run.drawn.others["alpha"]).mean()
+    dispersion = run.parameters and run.parameters.others.get(family.dispersion or "")
+    if (variance := family.variance(fitted, dispersion, rows.trials)) is not None:
         residuals, name = residuals / np.sqrt(np.maximum(variance, 1e-300)), "Pearson residual"
     ax.scatter(fitted, residuals, color=canvas.BLUE, lw=0, **canvas.point_style(len(fitted)))
-    response = design._response.name
-    fitted_name = family.mean_label(response) if family.is_proportion else response
-    canvas.label(ax, f"Fitted {fitted_name}", name)
+    canvas.label(ax, f"Fitted {family.response_label(design.spec.response.name)}", name)
     return ax

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib import dates
 from matplotlib.axis import Axis
 
-from pymc_heredity.design.design import Design
+from pymc_heredity.design.data import DesignData, Rows
 from pymc_heredity.design.table import Table
 from pymc_heredity.errors import HeredityError, listing, suggestion
 from pymc_heredity.plots.text import NORMAL
@@ -29,10 +29,10 @@ class Section:
     A predictor such as ``log(x)`` beside ``x`` itself is not held: it follows ``x``.
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: DesignData) -> None:
         self.design, self.names = design, design.space.predictors
-        self.predictors = design._encoding.predictors
-        self._held = np.median(design._values, axis=0)
+        self.predictors = design.encoding.predictors
+        self._held = np.median(design.rows.values, axis=0)
         for j, predictor in enumerate(self.predictors):
             if predictor.levels is not None:
                 self._held[j] = self.counts(j).argmax()
@@ -99,7 +99,7 @@ class Section:
             return levels[int(value)]
         if self.predictors[j].is_date:
             # The median of whole days may fall at a noon that means nothing.
-            unit = "s" if (self.design._values[:, j] % 1).any() else "D"
+            unit = "s" if (self.design.rows.values[:, j] % 1).any() else "D"
             moment = _EPOCH + np.timedelta64(round(value * _DAY), "s")
             return str(moment.astype(f"datetime64[{unit}]")).replace("T", " ")
         low, high = self.span(j)
@@ -121,13 +121,13 @@ class Section:
 
     def span(self, j: int) -> tuple[float, float]:
         """Give a predictor's range in the data."""
-        return self.design._values[:, j].min(), self.design._values[:, j].max()
+        return self.design.rows.values[:, j].min(), self.design.rows.values[:, j].max()
 
     def counts(self, j: int) -> np.ndarray:
         """Count the rows at each level of a factor."""
-        return np.bincount(self.design._values[:, j].astype(int))
+        return np.bincount(self.design.rows.values[:, j].astype(int))
 
-    def rows(self, varied: Mapping[int, Any]) -> np.ndarray:
+    def rows(self, varied: Mapping[int, Any]) -> Rows:
         """Give a row for each of the varied predictors' values, which broadcast together."""
         columns = np.broadcast_arrays(*varied.values())
         rows = np.tile(self._held, (columns[0].size, 1))
@@ -137,7 +137,7 @@ class Section:
             rows[:, j] = np.where(np.isfinite(values), values, np.nan)
             if np.isnan(rows[:, j]).all():
                 raise HeredityError(f"{self.names[j]} is undefined at these values. Change at.")
-        return rows
+        return Rows(rows)
 
     def notes(self, varied: list[int]) -> list[str]:
         """Say where the other predictors are held, the user's choices first."""
@@ -155,8 +155,8 @@ class Section:
         if tied := [j for j in held if moving.intersection(self.predictors[j].variable.columns)]:
             names = listing(self.names[j] for j in tied)
             notes.append(f"Held although computed from a column that varies here: {names}.")
-        notes += ["Group effects are zero."] * bool(self.design._groupings)
-        return notes + ["The offset is zero."] * (self.design._offset is not None)
+        notes += ["Group effects are zero."] * bool(self.design.spec.groupings)
+        return notes + ["The offset is zero."] * ("offset" in self.design.rows.extras)
 
 
 def _days(name: str, value: Any) -> float:

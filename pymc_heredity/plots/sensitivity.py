@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from pymc_heredity.answers.sensitivities import Sensitivity, compare
 from pymc_heredity.errors import check_count
 from pymc_heredity.plots import canvas, cells
 from pymc_heredity.plots.text import Names, at_most
 from pymc_heredity.results import store
-from pymc_heredity.sensitivities import Sensitivity, compare
 
 
 def plot_sensitivity(idata: Any, n: int = 20, *, ax: Axes | None = None) -> Axes:

@@ -5,18 +5,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from scipy import sparse
 
+from pymc_heredity.checks.diagnostics import posterior_of
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.plots import canvas
-from pymc_heredity.priors.model import ModelPrior, cells_of
-from pymc_heredity.results import store
-from pymc_heredity.results.diagnostics import reweighted
-from pymc_heredity.results.prior_inclusion import simulate_prior
-from pymc_heredity.search.log_priors import log_priors
-from pymc_heredity.space.model_space import ModelSpace
+from pymc_heredity.priors.model import ModelPrior
+from pymc_heredity.results.prior_inclusion import enumerate_prior, simulate_prior
+from pymc_heredity.space.space import Space
 
-_MAX_ENUMERATED = 50_000
 _TAIL = 0.005
 
 
@@ -38,13 +34,13 @@ def plot_size(idata: Any, *, prior: ModelPrior | None = None, ax: Axes | None = 
     -------
     Axes
     """
-    posterior = reweighted(store.read(idata), prior)
+    posterior = posterior_of(idata, prior)
     space, models = posterior.run.space, posterior.distribution
-    if not space.terms:
+    if not posterior.run.labels:
         return canvas.nothing_to_show(ax, canvas.NO_TERMS)
     mass = models.probability / models.probability.sum()
-    after = np.bincount(np.diff(models.gamma.indptr), mass, len(space._whole._graph) + 1)
-    before, notes = _prior_sizes(posterior.prior, space._whole)
+    after = np.bincount(np.diff(models.gamma.indptr), mass, space.n_terms + 1)
+    before, notes = _prior_sizes(posterior.prior, space)
     laws = [after] if before is None else [after, before]
     last = max(int(np.searchsorted(np.cumsum(law), 1 - _TAIL)) for law in laws)
     sizes = np.arange(min(max(last + 1, 10), len(after) - 1) + 1)
@@ -65,16 +61,13 @@ def plot_size(idata: Any, *, prior: ModelPrior | None = None, ax: Axes | None = 
     return ax
 
 
-def _prior_sizes(prior: ModelPrior, space: ModelSpace) -> tuple[np.ndarray | None, list[str]]:
+def _prior_sizes(prior: ModelPrior, space: Space) -> tuple[np.ndarray | None, list[str]]:
     """Give the prior probability of each size, if it can be had, and what to say about it."""
-    count, n_terms = space._count_if_known, len(space._graph)
-    if count is not None and count <= _MAX_ENUMERATED:
-        models = sparse.csr_array(space._graph.all_models())
-        mass = np.exp(log_priors(cells_of(prior, space), models))
-        return np.bincount(np.diff(models.indptr), mass, n_terms + 1), []
+    if listed := enumerate_prior(prior, space):
+        return np.bincount(np.diff(listed[0].indptr), listed[1], space.n_terms + 1), []
     try:
         sizes = np.diff(simulate_prior(prior, space).indptr)
     except HeredityError:
         return None, [f"The prior {prior} is not shown: this space is too large to draw from it."]
     note = f"The prior is estimated from {len(sizes):,} draws."
-    return np.bincount(sizes, minlength=n_terms + 1) / len(sizes), [note]
+    return np.bincount(sizes, minlength=space.n_terms + 1) / len(sizes), [note]

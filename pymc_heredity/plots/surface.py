@@ -8,15 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
+from pymc_heredity.answers.averaging import average_of
+from pymc_heredity.answers.prediction import at_rows
+from pymc_heredity.answers.selection import Using
 from pymc_heredity.errors import HeredityError, check_number
 from pymc_heredity.plots import canvas
 from pymc_heredity.plots.section import Section
 from pymc_heredity.plots.text import LITERAL, SMALL
-from pymc_heredity.results import store
-from pymc_heredity.results.averaging import average_of
-from pymc_heredity.results.estimators import Posterior
-from pymc_heredity.results.prediction import at_values
-from pymc_heredity.results.selection import Using
 
 _POINTS = 41
 
@@ -55,7 +53,7 @@ def plot_surface(
     Axes
     """
     prob = check_number("prob", prob, 0, 1)
-    average = average_of(Posterior(store.read(idata)), using)
+    average = average_of(idata, using)
     design, section = average.design, Section(average.design)
     pair = [section.find("x", x), section.find("y", y)]
     if pair[0] == pair[1]:
@@ -68,7 +66,7 @@ def plot_surface(
             )
     section.hold(section.settings(at), pair)
     axes = np.meshgrid(*(np.linspace(*section.span(j), _POINTS) for j in pair))
-    found = at_values(average, section.rows(dict(zip(pair, axes, strict=True))), prob)
+    found = at_rows(average, section.rows(dict(zip(pair, axes, strict=True))), prob)
     mean, lower, upper = found.T.reshape(3, _POINTS, _POINTS)
     origin = [section.origin(j) for j in pair]
     across, up = grid = [axis + zero for axis, zero in zip(axes, origin, strict=True)]
@@ -86,10 +84,10 @@ def plot_surface(
     means = MaxNLocator(14, steps=[1, 2, 2.5, 5, 10]).tick_values(low - spare, high + spare)
     filled = ax.contourf(*grid, mean, levels=means, cmap="viridis")
     filled.set_gid("mean")
-    canvas.color_bar(ax, filled, design._family.mean_label(design._response.name))
-    style = canvas.point_style(len(design.y))
+    canvas.color_bar(ax, filled, design.family.mean_label(design.spec.response.name))
+    style = canvas.point_style(len(design.rows.y))
     style["s"] = min(style["s"], 9)
-    dots = (design._values[:, pair] + origin).T
+    dots = (design.rows.values[:, pair] + origin).T
     # The points of a designed experiment lie on the frame.
     ax.scatter(*dots, color="white", ec=canvas.INK, lw=0.3, clip_on=False, zorder=3, **style)
     if len(widths):

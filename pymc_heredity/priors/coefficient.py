@@ -65,6 +65,11 @@ def _checked(*arguments: ArrayLike) -> tuple[np.ndarray, ...]:
     return n, p, p0, r
 
 
+def law_of_g(prior: CoefficientPrior, n: Any, p: Any) -> Law:
+    """Give the law of g for `n` rows and rank `p`."""
+    return prior._law(n, p)  # noqa: SLF001
+
+
 def check_coefficient_prior(prior: object) -> CoefficientPrior:
     """Return `prior` if it is a coefficient prior."""
     if not isinstance(prior, CoefficientPrior):

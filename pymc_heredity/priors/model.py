@@ -12,8 +12,9 @@ import numpy as np
 from pymc_heredity.errors import HeredityError, check_flag, check_number, listing
 from pymc_heredity.priors.cells import Cells
 from pymc_heredity.space import monomials
-from pymc_heredity.space.model_space import ModelSpace
+from pymc_heredity.space.model_space import ModelSpace, check_space
 from pymc_heredity.space.monomials import distinct_rows
+from pymc_heredity.space.space import Space
 
 # Beyond this, differences of log-gamma values lose the eighth digit.
 _MAX_HYPERPARAMETER = 1e7
@@ -58,28 +59,23 @@ class ModelPrior(ABC):
         float
             ``-inf`` if the model breaks heredity.
         """
-        return cells_of(self, check_space(space)).logp(space._indicators(model))
+        terms = check_space(space)
+        return cells_of(self, terms).logp(terms.indicators(model))
 
     @abstractmethod
-    def _cells(self, space: ModelSpace) -> Cells: ...
-
-    @property
-    def _by_term(self) -> bool:
-        """Whether the prior tells predictors apart by name."""
-        return False
+    def _cells(self, space: Space) -> Cells: ...
 
 
 @lru_cache(maxsize=12)
-def cells_of(prior: ModelPrior, space: ModelSpace) -> Cells:
+def cells_of(prior: ModelPrior, space: Space) -> Cells:
     """Lay a prior over a space."""
-    return prior._cells(space)
+    return prior._cells(space)  # noqa: SLF001
 
 
-def check_space(space: object) -> ModelSpace:
-    """Return `space` if it is a model space."""
-    if not isinstance(space, ModelSpace):
-        raise HeredityError(f"space must be a ModelSpace, such as design.space, not {space!r}.")
-    return space
+def names_terms(prior: ModelPrior) -> bool:
+    """Tell whether a prior has values for single terms, and so tells predictors apart."""
+    mappings = [value for value in vars(prior).values() if isinstance(value, Mapping)]
+    return any(isinstance(key, str) for mapping in mappings for key in mapping)
 
 
 def check_model_prior(prior: object) -> ModelPrior:
@@ -103,9 +99,9 @@ class EPP(ModelPrior):
     def __str__(self) -> str:
         return "EPP"
 
-    def _cells(self, space: ModelSpace) -> Cells:
-        log_count = 0.0 if space._census is None else math.log(space._census.count)
-        return replace(HIP(1, 1)._cells(space), uniform=-log_count)
+    def _cells(self, space: Space) -> Cells:
+        log_count = 0.0 if space.n_models is None else math.log(space.n_models)
+        return replace(cells_of(HIP(1, 1), space), uniform=-log_count)
 
 
 @dataclass(frozen=True)
@@ -148,7 +144,7 @@ class _Hierarchical(ModelPrior):
     def _key_of(self, features: list[int]) -> Hashable:
         return features[0] if len(features) == 1 else tuple(features)
 
-    def _per_term(self, name: str, space: ModelSpace, features: np.ndarray) -> np.ndarray:
+    def _per_term(self, name: str, space: Space, features: np.ndarray) -> np.ndarray:
         """Give hyperparameter `name` for each term, with 0 standing for "ch"."""
         value, default = getattr(self, name), getattr(_Hierarchical, name)
         if not isinstance(value, Mapping):
@@ -158,7 +154,7 @@ class _Hierarchical(ModelPrior):
         keys = [self._key_of(row) for row in groups.tolist()]
         # A term's own value overrides its group's.
         for key in sorted(value, key=lambda key: isinstance(key, str)):
-            if isinstance(key, str) and len(at := space._positions([key])):
+            if isinstance(key, str) and len(at := space.positions([key])):
                 values[at] = _number(value[key])
             elif key in keys:
                 values[group == keys.index(key)] = _number(value[key])
@@ -169,9 +165,9 @@ class _Hierarchical(ModelPrior):
                 )
         return values
 
-    def _cells(self, space: ModelSpace) -> Cells:
-        graph = space._graph
-        features = self._features(space._rows)
+    def _cells(self, space: Space) -> Cells:
+        graph = space.graph
+        features = self._features(space.rows)
         a, b = (self._per_term(name, space, features) for name in ("a", "b"))
         kinds, kind = distinct_rows(np.column_stack([distinct_rows(features)[1], a, b]))
 
@@ -237,7 +233,7 @@ class HUP(_Hierarchical):
     def _key(self, key: Any) -> Hashable:
         raise HeredityError("HUP has one group, so a and b take one value each.")
 
-    def _per_term(self, name: str, space: ModelSpace, features: np.ndarray) -> np.ndarray:
+    def _per_term(self, name: str, space: Space, features: np.ndarray) -> np.ndarray:
         values = super()._per_term(name, space, features)
         return np.where(values == 0, len(values), values)
 
@@ -258,11 +254,6 @@ class HIP(_Penalisable):
 
     _exchangeable = False
     _keyed_by = "term label or order"
-
-    @property
-    def _by_term(self) -> bool:
-        mappings = [value for value in (self.a, self.b) if isinstance(value, Mapping)]
-        return any(isinstance(key, str) for mapping in mappings for key in mapping)
 
     def _features(self, rows: np.ndarray) -> np.ndarray:
         return monomials.orders(rows)[:, None]

@@ -72,14 +72,11 @@ def read_table(
     HeredityWarning
         For what was skipped, such as a title, or decided, such as a code page.
     """
-    return read_with_notices(
-        path, sheet=sheet, encoding=encoding, sep=sep, decimal=decimal, header=header
-    )[0]
+    return read_with_notices(path, sheet, encoding, sep, decimal, header)[0]
 
 
 def read_with_notices(
     path: str | os.PathLike[str],
-    *,
     sheet: str | int | None = None,
     encoding: str | None = None,
     sep: str | None = None,

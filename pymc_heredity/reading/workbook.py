@@ -29,7 +29,7 @@ def read_sheet(raw: bytes, sheet: str | int | None, header: int | None, notices:
             page = _only_table(book, notices) if sheet is None else _named(book, sheet)
             rows = _rows(page)
             # openpyxl tells neither whether there are formulas nor, read-only, what is merged.
-            with page._get_source() as source:
+            with page._get_source() as source:  # noqa: SLF001
                 xml = source.read()
             if re.search(rb"<(\w+:)?f[ >/]", xml):
                 formulas = openpyxl.load_workbook(io.BytesIO(raw), read_only=True)[page.title]

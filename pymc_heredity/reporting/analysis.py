@@ -5,13 +5,12 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_heredity.answers.coefficients import coefficients
+from pymc_heredity.answers.sensitivities import Sensitivity, compare
+from pymc_heredity.answers.summaries import Summary, summary
+from pymc_heredity.checks.diagnostics import Diagnosis, diagnose
 from pymc_heredity.results import store
-from pymc_heredity.results.coefficients import coefficients
-from pymc_heredity.results.diagnostics import Diagnosis, diagnose
-from pymc_heredity.results.estimators import Posterior
 from pymc_heredity.results.run import Run
-from pymc_heredity.results.summaries import Summary, summarise
-from pymc_heredity.sensitivities import Sensitivity, compare
 
 N_MODELS = 10
 FDR = 0.05
@@ -19,7 +18,7 @@ FDR = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """A result and its answers. `coefficients` are the best model's, if there is a regression."""
+    """A result and its answers. `coefficients` are the best model's, if there are any."""
 
     idata: Any
     run: Run
@@ -32,28 +31,28 @@ class Analysis:
     def of(cls, idata: Any) -> "Analysis":
         """Question a result."""
         run = store.read(idata)
-        posterior = Posterior(run)
-        summary = summarise(posterior, N_MODELS, FDR)
         return cls(
             idata,
             run,
-            summary,
+            summary(idata, N_MODELS, fdr=FDR),
             diagnose(idata),
-            compare(run) if run.space.terms else None,
-            None if run.regression is None else coefficients(idata, using="best"),
+            compare(run) if run.labels else None,
+            None if run.marginal is None else coefficients(idata, using="best"),
         )
 
     @property
     def predictors(self) -> pd.Series:
         """The probability of each predictor that is in question, largest first."""
         space = self.run.space
-        in_question = sorted(set(space._rows.ravel()) - set(space._base_rows.ravel()) - {-1})
+        in_question = sorted(
+            set(space.rows[self.run.terms].ravel()) - set(space.base_rows.ravel()) - {-1}
+        )
         return _descending(self.summary.predictors["probability"].iloc[in_question])
 
     @property
     def has_products(self) -> bool:
         """Whether a power or an interaction is selectable. If not, terms are just predictors."""
-        return bool(self.run.space._graph.order.max(initial=0) > 1)
+        return bool(self.run.space.graph.order[self.run.terms].max(initial=0) > 1)
 
     @property
     def terms(self) -> pd.Series:

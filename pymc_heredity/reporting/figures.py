@@ -46,7 +46,7 @@ def figures(analysis: Analysis) -> list[Html]:
 
 def _plots(analysis: Analysis) -> Iterator[_Plot]:
     idata, run = analysis.idata, analysis.run
-    if run.space.terms:
+    if run.labels:
         yield _Plot(
             "Probabilities of the terms",
             "The data favour a term whose bar reaches beyond its prior.",
@@ -59,7 +59,7 @@ def _plots(analysis: Analysis) -> Iterator[_Plot]:
             f"A term can be in a model only with {needed}, which are joined to it from the left.",
             partial(plot_graph, idata),
         )
-    if run.regression is not None:
+    if run.marginal is not None:
         yield _Plot(
             "Coefficients",
             "Averaged over the models, on a common scale.",
@@ -82,7 +82,7 @@ def _plots(analysis: Analysis) -> Iterator[_Plot]:
             "A finding that holds along its row does not depend on the prior on models.",
             partial(plot_sensitivity, analysis.sensitivity, 12),
         )
-    if run.space.terms and run.exact is None:
+    if run.labels and run.exact is None:
         yield _Plot(
             "Convergence",
             "The chains should end close together.",
@@ -93,7 +93,7 @@ def _plots(analysis: Analysis) -> Iterator[_Plot]:
 def _effects(analysis: Analysis) -> list[tuple[str, str | None]]:
     """Pair each of the likeliest predictors with the one that it most probably interacts with."""
     space = analysis.run.space
-    terms = [*as_monomials(space._base_rows), *as_monomials(space._rows)]
+    terms = [*as_monomials(space.base_rows), *as_monomials(space.rows[analysis.run.terms])]
     probability = pd.Series([1.0] * len(space.base) + list(analysis.summary.terms["probability"]))
     likely = [
         [space.predictors[i] for i in terms[at]]

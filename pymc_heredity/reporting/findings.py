@@ -43,7 +43,7 @@ def findings(analysis: Analysis) -> list[Html]:
 def _cautions(analysis: Analysis) -> list[str]:
     cautions = [] if analysis.diagnosis.trusted else [analysis.diagnosis.verdict]
     # A perfect fit or separation changes how every finding should be read.
-    return [*cautions, *(analysis.run.drawn.notices if analysis.run.drawn else ())]
+    return [*cautions, *(analysis.run.parameters.notices if analysis.run.parameters else ())]
 
 
 def _with_percents(probability: pd.Series) -> Html:
@@ -80,7 +80,7 @@ def _predictors(analysis: Analysis) -> list[str]:
         verb = "is" if len(space.base) == 1 else "are"
         base = series([name(term) for term in space.base])
         sentences.append(filled("{} {} in every model by choice, and not tested.", base, verb))
-    if not space.terms:
+    if not analysis.run.labels:
         sentences.append("No term is left to select, so there is only one model.")
     return sentences
 
@@ -91,9 +91,9 @@ def _terms(analysis: Analysis) -> list[str]:
 
 def _meanings(analysis: Analysis) -> list[Html]:
     """Explain the notation by the most probable interaction and the most probable power."""
-    space = analysis.run.space
+    run, space = analysis.run, analysis.run.space
     meanings: dict[str, Html] = {}
-    monomials = dict(zip(space.terms, as_monomials(space._rows), strict=True))
+    monomials = dict(zip(run.labels, as_monomials(space.rows[run.terms]), strict=True))
     for term in analysis.terms.index[analysis.terms > UNLIKELY]:
         first, *others = (name(space.predictors[i]) for i, _ in powers(monomials[term]))
         if others:
@@ -149,7 +149,7 @@ def _trust(analysis: Analysis) -> list[str]:
     ]
     if is_cut_short(run):
         sentences.append("It has fewer draws than were asked for: it was interrupted, or cut.")
-    if run.regression is not None:
+    if run.marginal is not None:
         sentences.append("Whether the model suits the data is another question: see the residuals.")
     if analysis.summary.notices:
         link = tag("a", "notices", href="#notices")

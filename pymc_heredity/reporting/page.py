@@ -56,10 +56,10 @@ def report(idata: Any, path: str | os.PathLike[str] | None = None) -> str:
 def render(idata: Any, source: File | None = None) -> str:
     """Give the HTML, naming the file that the data came from if that is known."""
     analysis = Analysis.of(idata)
-    regression = analysis.run.regression
+    marginal = analysis.run.marginal
     title = "Which terms matter"
-    if regression is not None:
-        title = f"What matters for {regression.design._response.name}"
+    if marginal is not None:
+        title = f"What matters for {marginal.design.spec.response.name}"
     sections = {
         "findings": ("Findings", findings(analysis)),
         "tables": ("Tables", tables(analysis)),
@@ -93,6 +93,6 @@ def render(idata: Any, source: File | None = None) -> str:
 def _notices(analysis: Analysis) -> list[Html]:
     if notices := analysis.summary.notices:
         return [tag("ul", *(tag("li", notice) for notice in notices))]
-    if analysis.run.regression is None:
+    if analysis.run.marginal is None:
         return []
     return [tag("p", "None: the fit used every row that it was given.")]

@@ -27,7 +27,7 @@ def reproduction(analysis: Analysis, source: File | None) -> list[Html]:
     run, group = analysis.run, get_group(analysis.idata, store.GROUP)
     assert group is not None
     made = f"This result was made with pymc_heredity {group.attrs.get('package_version', '')}"
-    if run.regression is None or run.settings.get("method") == "pymc":
+    if run.marginal is None or run.settings.get("method") == "pymc":
         text = (
             f"{made}, from a PyMC model of your own, which it does not hold. To reproduce it, run "
             "that model's script again with the same random_seed in pm.sample."
@@ -44,7 +44,7 @@ def _snippet(run: Run, source: File | None) -> str:
     if source is not None:
         options = "".join(f", {key}={value!r}" for key, value in source.options.items())
         lines.append(f"data = ph.read_table({os.path.basename(source.path)!r}{options})")
-    arguments = [repr(run.collapsed().design._formula), "data"]
+    arguments = [repr(run.collapsed().design.spec.formula), "data"]
     arguments += [f"{key}={value!r}" for key, value in _arguments(run).items()]
     return "\n".join([*lines, "idata = ph.fit(", *(f"    {text}," for text in arguments), ")"])
 
@@ -53,17 +53,15 @@ def _arguments(run: Run) -> dict[str, Any]:
     """Give defaults too, so that the call does not depend on a later version's."""
     design, coef_prior, space = run.collapsed().design, run.collapsed().coef_prior, run.space
     arguments = {
-        "degree": space._whole._spec.degree,
+        "degree": space.spec.degree,
         "heredity": space.heredity,
         "base": list(space.base),
-        "exclude": list(design._excluded),
-        "standardize": design._encoding.standardize,
+        "exclude": list(design.spec.excluded),
+        "standardize": design.encoding.standardize,
         "prior": _Code(f"ph.{run.prior!r}"),
         "coef_prior": _Code(f"ph.{coef_prior!r}"),
     }
-    if not design._family.is_gaussian:
-        arguments |= {"family": design._family.name, "link": design._family.link}
-    arguments |= design._extra_columns
+    arguments |= design.family.arguments() | design.spec.extra_columns
     arguments |= {role: _Code(role) for role in _given_as_arrays(run)}
     unused = _ONLY_FOR_SAMPLING if run.exact is not None else ()
     for key in inspect.signature(fit).parameters:
@@ -74,7 +72,7 @@ def _arguments(run: Run) -> dict[str, Any]:
 
 def _given_as_arrays(run: Run) -> list[str]:
     design = run.collapsed().design
-    return [role for role in design._extras if role not in design._extra_columns]
+    return [role for role in design.rows.extras if role not in design.spec.extra_columns]
 
 
 def _caveats(run: Run) -> list[str]:

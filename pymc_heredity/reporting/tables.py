@@ -86,7 +86,7 @@ def _terms(analysis: Analysis) -> list[Html]:
 
 def _models(analysis: Analysis) -> list[Html]:
     table, space = analysis.summary.models, analysis.run.space
-    if not space.terms:
+    if not analysis.run.labels:
         return []
     columns: dict[str, Sequence[str]] = {
         "Terms": list(map(model, table["terms"])),
@@ -111,7 +111,7 @@ def _coefficients(analysis: Analysis) -> list[Html]:
         "In the data's own units, and taking that model as given. A coefficient is the effect of "
         "its column where the predictors that it interacts with are zero, or at their first level."
     )
-    if not (family := analysis.run.collapsed().design._family).is_gaussian:
+    if not (family := analysis.run.collapsed().design.family).is_least_squares:
         note += f" Effects are on the {family.link} scale."
     parts = [*_heading("Coefficients of the best model", note), *_table(columns, noun="columns")]
     if summary.equation is not None:

@@ -1,1 +1,1 @@
-"""Building the result, and reading it."""
+"""Building, saving and reading a result. Nothing here runs a chain."""

@@ -18,18 +18,20 @@ def new_result(run: Run, stats: dict[str, np.ndarray]) -> Any:
     """Make the result of `fit`."""
     design = run.collapsed().design
     coords = dict(zip(_DRAW, map(np.arange, run.gamma.shape), strict=False))
-    terms = {"term": store.as_labels(run.space.terms)}
-    name = design._response.name
+    terms = {"term": store.as_labels(run.labels)}
+    name = design.spec.response.name
     # NetCDF forbids some characters in names, and a variable may not shadow a dimension.
     name = name if name.isidentifier() and name not in (*_DRAW, "row") else "y"
     groups = {
         "posterior": xr.Dataset(
             {"gamma": ((*_DRAW, "term"), run.gamma.astype(np.int64))}, coords | terms
         ),
-        "observed_data": xr.Dataset({name: ("row", design.y.copy())}, {"row": design.rows}),
+        "observed_data": xr.Dataset(
+            {name: ("row", design.rows.y.copy())}, {"row": design.rows.positions}
+        ),
     }
-    if design.event is not None:
-        groups["observed_data"][name].attrs["event"] = design.event
+    if design.family.levels:
+        groups["observed_data"][name].attrs["event"] = design.family.levels[1]
     if stats:
         groups["sample_stats"] = xr.Dataset({k: (_DRAW, v) for k, v in stats.items()}, coords)
     idata = new_container(groups)
@@ -49,7 +51,7 @@ def add_run(idata: Any, run: Run, var_name: str, observed_name: str | None) -> N
     posterior = posterior.drop_vars(earlier)
     used = {dim for array in posterior.data_vars.values() for dim in array.dims}
     posterior = posterior.drop_vars([dim for dim in posterior.dims if dim not in used])
-    if run.drawn is not None:
+    if run.parameters is not None:
         arrays = _parameters(run)
         ours = {*arrays, *(dim for array in arrays.values() for dim in array.dims[2:])}
         prefix = f"{observed_name}_" if ours & {*posterior.variables, *posterior.dims} else ""
@@ -60,9 +62,9 @@ def add_run(idata: Any, run: Run, var_name: str, observed_name: str | None) -> N
         record = {
             "observed_name": observed_name,
             "parameters": {name: names[name] for name in arrays},
-            "notices": run.drawn.notices,
+            "notices": run.parameters.notices,
         }
-        for notice in run.drawn.notices:
+        for notice in run.parameters.notices:
             warn(notice)
         run = replace(run, settings=run.settings | record)
     set_group(idata, "posterior", posterior)
@@ -72,15 +74,15 @@ def add_run(idata: Any, run: Run, var_name: str, observed_name: str | None) -> N
 
 def _parameters(run: Run) -> dict[str, xr.DataArray]:
     """Label the parameters, with ``beta`` for the columns of ``design.X``."""
-    assert run.drawn is not None
-    design, coefficients = run.collapsed().design, run.drawn.coefficients
-    if not design._encoding.standardize:
-        coefficients = coefficients @ design._encoding.change_of_units(standardized=False).T
-    last_dim = {"beta": {"column": store.as_labels(design.columns)}}
-    for grouping in design._groupings:
+    assert run.parameters is not None
+    design, coefficients = run.collapsed().design, run.parameters.coefficients
+    if not design.encoding.standardize:
+        coefficients = coefficients @ design.encoding.change_of_units(standardized=False).T
+    last_dim = {"beta": {"column": store.as_labels(design.encoding.labels)}}
+    for grouping in design.spec.groupings:
         levels = {f"{grouping.term.name}_level": store.as_labels(grouping.levels)}
         last_dim |= dict.fromkeys(grouping.term.effects, levels)
-    values = {"intercept": coefficients[:, 0], "beta": coefficients[:, 1:], **run.drawn.others}
+    values = {"intercept": coefficients[:, 0], "beta": coefficients[:, 1:], **run.parameters.others}
     return {
         name: xr.DataArray(
             x.reshape(*run.gamma.shape[:2], *x.shape[1:]),

@@ -7,12 +7,12 @@ from scipy import sparse
 
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.priors.cells import Cells
-from pymc_heredity.priors.model import ModelPrior, cells_of
-from pymc_heredity.search.cursor import draw_models
-from pymc_heredity.search.log_priors import log_priors
+from pymc_heredity.priors.model import ModelPrior, cells_of, names_terms
+from pymc_heredity.search.prior.cursor import draw_models
+from pymc_heredity.search.prior.log_priors import log_priors
 from pymc_heredity.space import monomials
-from pymc_heredity.space.graph import TermGraph
-from pymc_heredity.space.model_space import ModelSpace
+from pymc_heredity.space.graph import TermGraph, as_models
+from pymc_heredity.space.space import Space
 
 _MAX_ENUMERATED = 50_000
 _SIMULATED_CELLS = 2_000_000
@@ -20,22 +20,20 @@ _MOST_DRAWS = 20_000
 _LARGE = 10_000
 
 
-def draw_prior(
-    prior: ModelPrior, space: ModelSpace, rng: np.random.Generator, size: int
-) -> np.ndarray:
+def draw_prior(prior: ModelPrior, space: Space, rng: np.random.Generator, size: int) -> np.ndarray:
     """Draw independent models from a prior, as rows of indicators."""
     cells = cells_of(prior, space)
     if cells.uniform is None:
         return draw_models(cells, rng, size).toarray()
-    if space._census is None:
+    if space.census is None:
         raise HeredityError(
             "EPP cannot be drawn from in a space too large to count. Posterior sampling still "
             "works; for prior draws use a hierarchical prior such as HIP(1, 1)."
         )
-    return space._census.draw(rng, size)
+    return space.census.draw(rng, size)
 
 
-def simulate_prior(prior: ModelPrior, space: ModelSpace) -> sparse.csr_array:
+def simulate_prior(prior: ModelPrior, space: Space) -> sparse.csr_array:
     """Draw as many models as a fixed effort allows, from a fixed seed."""
     cells, rng = cells_of(prior, space), np.random.default_rng(0)
     if cells.uniform is None:
@@ -44,17 +42,22 @@ def simulate_prior(prior: ModelPrior, space: ModelSpace) -> sparse.csr_array:
     return sparse.csr_array(draw_prior(prior, space, rng, size))
 
 
+def enumerate_prior(prior: ModelPrior, space: Space) -> tuple[sparse.csr_array, np.ndarray] | None:
+    """Give every model with its probability, if they are few enough."""
+    if space.n_models is None or space.n_models > _MAX_ENUMERATED:
+        return None
+    models = as_models(space.graph.all_models())
+    return models, np.exp(log_priors(cells_of(prior, space), models))
+
+
 @lru_cache(maxsize=12)
-def prior_inclusion(prior: ModelPrior, space: ModelSpace) -> np.ndarray:
+def prior_inclusion(prior: ModelPrior, space: Space) -> np.ndarray:
     """Give each term's prior probability. The simulation is seeded, so it never varies."""
-    cells, graph, census = cells_of(prior, space), space._graph, space._census
-    if census is not None and census.count <= _MAX_ENUMERATED:
-        models = sparse.csr_array(graph.all_models())
-        return np.minimum(models.T @ np.exp(log_priors(cells, models)), 1)
-    rng, size = (
-        np.random.default_rng(0),
-        int(np.clip(_SIMULATED_CELLS // len(graph), 200, _MOST_DRAWS)),
-    )
+    cells, graph, census = cells_of(prior, space), space.graph, space.census
+    if listed := enumerate_prior(prior, space):
+        return np.minimum(listed[0].T @ listed[1], 1)
+    rng = np.random.default_rng(0)
+    size = int(np.clip(_SIMULATED_CELLS // len(graph), 200, _MOST_DRAWS))
     if len(graph) > _LARGE and (cells.uniform is None or census is not None):
         means = simulate_prior(prior, space).mean(axis=0)
     elif cells.uniform is None:
@@ -68,7 +71,7 @@ def prior_inclusion(prior: ModelPrior, space: ModelSpace) -> np.ndarray:
         eligible = np.append(0, np.cumsum(np.bincount(mains, minlength=len(cells.a))))
         b = cells.b + eligible[cells.ch_stop] - eligible[cells.ch_start]
         means[graph.order == 1] = (cells.a / (cells.a + b))[mains]
-    orbit = np.arange(len(graph)) if prior._by_term else _orbits(space)
+    orbit = np.arange(len(graph)) if names_terms(prior) else _orbits(space)
     return (np.bincount(orbit, means) / np.bincount(orbit))[orbit]
 
 
@@ -116,17 +119,17 @@ def _uniform_by_gibbs(graph: TermGraph, rng: np.random.Generator, n_chains: int)
     return total / kept
 
 
-def _orbits(space: ModelSpace) -> np.ndarray:
+def _orbits(space: Space) -> np.ndarray:
     """Number the terms so that those which a renaming of predictors exchanges share a number."""
-    rows, n_predictors = space._rows, len(space.predictors)
+    rows, n_predictors = space.rows, len(space.predictors)
     exponents = monomials.exponents(rows)
     caps = np.zeros(n_predictors + 1, dtype=np.int64)
-    for part in (rows, space._base_rows):
+    for part in (rows, space.base_rows):
         np.maximum.at(caps, part, monomials.exponents(part))
     full_size = monomials.surface_size(caps[:-1].tolist(), rows.shape[1])
-    if len(rows) + len(space._base_rows) != full_size:
+    if len(rows) + len(space.base_rows) != full_size:
         return np.arange(len(rows))
-    kind, in_base = caps.copy(), np.unique(space._base_rows[space._base_rows >= 0])
+    kind, in_base = caps.copy(), np.unique(space.base_rows[space.base_rows >= 0])
     kind[in_base] = -1 - in_base
     factors = np.where(exponents > 0, kind[rows] * (rows.shape[1] + 1) + exponents, 0)
     return monomials.distinct_rows(np.sort(factors, axis=1))[1]

@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pymc_heredity.errors import HeredityError
-from pymc_heredity.families.regression import Drawn, Regression
+from pymc_heredity.marginals.marginal import Marginal, Parameters
 from pymc_heredity.priors.model import ModelPrior
-from pymc_heredity.search.scored import Scored, as_rows, find, keys_of, merge
-from pymc_heredity.space.model_space import ModelSpace
+from pymc_heredity.search.keys import find, keys_of
+from pymc_heredity.search.walk.scored import Scored, merge
+from pymc_heredity.space.graph import as_models
+from pymc_heredity.space.space import Space
 
 
 class ModelTable(NamedTuple):
@@ -43,31 +46,48 @@ class Run:
     """Draws by chain and draw, with all that is needed to turn them into answers.
 
     There are no Bayes factors, and so no table, when the likelihood of the indicators depends on
-    other unknowns. `drawn` has the collapsed parameters, one chain after another.
+    other unknowns. `parameters` has the collapsed parameters, one chain after another.
 
-    In a large space, `space` is the part that was ever drawn. The table keeps the whole's terms.
+    `gamma` and `conditional` have a column for each of `terms`: all the space's or, in a large
+    space, those that were ever drawn.
     """
 
-    space: ModelSpace
+    space: Space
     prior: ModelPrior
+    terms: np.ndarray
     gamma: np.ndarray
     conditional: np.ndarray
     log_bayes_factor: np.ndarray | None = None
     table: ModelTable | None = None
     exact: Exact | None = None
-    regression: Regression | None = None
+    marginal: Marginal | None = None
     settings: dict[str, Any] = field(default_factory=dict)
-    drawn: Drawn | None = None
+    parameters: Parameters | None = None
 
-    def collapsed(self) -> Regression:
-        """Give the regression, for the answers that need one."""
-        if self.regression is None:
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """The labels of `terms`."""
+        return self.space.labels(self.terms)
+
+    @cached_property
+    def models(self) -> sparse.csr_array:
+        """The drawn models, one chain after another."""
+        return as_models(self.gamma, self.terms, self.space.n_terms)
+
+    @property
+    def has_every_term(self) -> bool:
+        """Whether `terms` are all the space's."""
+        return len(self.terms) == self.space.n_terms
+
+    def collapsed(self) -> Marginal:
+        """Give the marginal likelihood, for the answers that need one."""
+        if self.marginal is None:
             raise HeredityError(
                 "This needs a result with one collapsed likelihood, as ph.fit gives. "
                 "With your own likelihood, use your own coefficients' draws "
                 "and pm.sample_posterior_predictive."
             )
-        return self.regression
+        return self.marginal
 
 
 def parts_of(n_chains: int, n_draws: int) -> list[tuple[int, slice]]:
@@ -78,20 +98,24 @@ def parts_of(n_chains: int, n_draws: int) -> list[tuple[int, slice]]:
 
 
 def pool_tables(
-    space: ModelSpace, gamma: np.ndarray, tables: Sequence[Scored], base_score: float = 0.0
+    space: Space,
+    models: sparse.csr_array,
+    n_chains: int,
+    tables: Sequence[Scored],
+    base_score: float = 0.0,
 ) -> ModelTable:
-    """Unite the tables of a run's parts. A lone table can confirm nothing."""
+    """Unite the tables of the parts that drew these models. A lone table can confirm nothing."""
     pooled = merge(tables)
-    is_complete = len(pooled.key) == space._whole._count_if_known
-    part = np.zeros(gamma.shape[:2], dtype=np.int32)
+    is_complete = len(pooled.key) == space.n_models
+    part = np.zeros((n_chains, models.shape[0] // n_chains), dtype=np.int32)
     n_finders, finder = np.zeros((2, len(pooled.key)), dtype=np.int32)
-    for i, (table, draws) in enumerate(zip(tables, parts_of(*gamma.shape[:2]), strict=False)):
+    for i, (table, draws) in enumerate(zip(tables, parts_of(*part.shape), strict=False)):
         rows = find(pooled.key, table.key)
         rows = rows[rows >= 0]
         n_finders[rows] += 1
         part[draws] = finder[rows] = i
     finder[(n_finders > 1) | is_complete] = -1
-    row = find(pooled.key, keys_of(space._widened(as_rows(gamma)))).reshape(part.shape)
+    row = find(pooled.key, keys_of(models)).reshape(part.shape)
     confirmed = (row >= 0) & (finder[row] != part)
     return ModelTable(
         pooled.models, pooled.score - base_score, finder, part, confirmed, is_complete

@@ -6,69 +6,49 @@ migration that keeps the old one readable.
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_heredity._version import __version__
-from pymc_heredity.design.design import Design
+from pymc_heredity.design.data import DesignData, Rows, Spec
 from pymc_heredity.design.encoding import Encoding, Predictor
 from pymc_heredity.design.expressions import Variable
-from pymc_heredity.design.groups import Grouping
+from pymc_heredity.design.groups import Grouping, GroupTerm
 from pymc_heredity.design.reduction import Reduction
-from pymc_heredity.design.response import Family
+from pymc_heredity.design.usable import ROLES
 from pymc_heredity.errors import HeredityError
-from pymc_heredity.families.choice import regression_of
-from pymc_heredity.families.regression import Drawn
-from pymc_heredity.priors.coefficient import (
-    GPrior,
-    HyperG,
-    HyperGN,
-    Intrinsic,
-    Robust,
-    ZellnerSiow,
-)
+from pymc_heredity.families import family_of
+from pymc_heredity.marginals.choice import marginal_of
+from pymc_heredity.marginals.marginal import Parameters
+from pymc_heredity.priors.coefficient import GPrior, HyperG, HyperGN, Intrinsic, Robust, ZellnerSiow
 from pymc_heredity.priors.model import EPP, HIP, HLP, HOP, HTP, HUP
 from pymc_heredity.results.container import get_group
 from pymc_heredity.results.run import Exact, ModelTable, Run
 from pymc_heredity.space.graph import ragged_rows
-from pymc_heredity.space.model_space import ModelSpace, SpaceSpec, space_of
+from pymc_heredity.space.space import Space, SpaceSpec, space_of
 
 FORMAT_VERSION = 1
 GROUP = "heredity"
 
-_PRIORS = {
-    prior.__name__: prior
-    for prior in (
-        EPP,
-        HIP,
-        HLP,
-        HOP,
-        HTP,
-        HUP,
-        GPrior,
-        HyperG,
-        HyperGN,
-        Intrinsic,
-        Robust,
-        ZellnerSiow,
-    )
-}
+_MODEL_PRIORS = EPP, HIP, HLP, HOP, HTP, HUP
+_COEFFICIENT_PRIORS = GPrior, HyperG, HyperGN, Intrinsic, Robust, ZellnerSiow
+PRIORS: dict[str, Any] = {kind.__name__: kind for kind in _MODEL_PRIORS + _COEFFICIENT_PRIORS}
 
 
 def as_group(run: Run, var_name: str, coords: Mapping[str, Any]) -> xr.Dataset:
     """Write all of a run but its indicators, which are `var_name` in the posterior."""
     spec: dict[str, Any] = {
         "var_name": var_name,
-        "space": run.space._whole._spec.to_json(),
+        "space": asdict(run.space.spec),
         "prior": _prior_to_json(run.prior),
         "settings": run.settings,
     }
     arrays: dict[str, Any] = {"conditional": (("chain", "draw", "term"), run.conditional)}
-    if run.space._kept is not None:
-        arrays["term_position"] = ("term", run.space._kept)
+    if not run.has_every_term:
+        arrays["term_position"] = ("term", run.terms)
     if run.log_bayes_factor is not None:
         arrays["log_bayes_factor"] = (("chain", "draw"), run.log_bayes_factor)
     if run.table is not None:
@@ -83,18 +63,18 @@ def as_group(run: Run, var_name: str, coords: Mapping[str, Any]) -> xr.Dataset:
     if run.exact is not None:
         spec["log_evidence"] = run.exact.log_evidence
         arrays["exact_inclusion"] = ("term", run.exact.inclusion)
-    if run.regression is not None:
-        spec["coef_prior"] = _prior_to_json(run.regression.coef_prior)
-        spec["design"] = _write_design(run.regression.design, arrays)
-    if run.drawn is not None:
-        coefficients = run.drawn.coefficients.reshape(*run.gamma.shape[:2], -1)
+    if run.marginal is not None:
+        spec["coef_prior"] = _prior_to_json(run.marginal.coef_prior)
+        spec["design"] = _write_design(run.marginal.design, arrays)
+    if run.parameters is not None:
+        coefficients = run.parameters.coefficients.reshape(*run.gamma.shape[:2], -1)
         arrays["coefficients"] = (("chain", "draw", "coefficient"), coefficients)
     attrs = {
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
         "spec": json.dumps(spec),
     }
-    labels = {"chain": coords["chain"], "draw": coords["draw"], "term": as_labels(run.space.terms)}
+    labels = {"chain": coords["chain"], "draw": coords["draw"], "term": as_labels(run.labels)}
     return xr.Dataset(arrays, labels, attrs)
 
 
@@ -134,26 +114,23 @@ def settings_of(idata: Any) -> dict[str, Any]:
 
 def _read_run(group: xr.Dataset, posterior: xr.Dataset) -> Run:
     spec = json.loads(group.attrs["spec"])
-    space = space_of(SpaceSpec.from_json(spec["space"]))
-    if "term_position" in group:
-        space = space._part(group["term_position"].values)
+    space = space_of(SpaceSpec(**_frozen(spec["space"])))
+    terms = group["term_position"].values if "term_position" in group else np.arange(space.n_terms)
+    labels = space.labels(terms)
     gamma = posterior[spec["var_name"]].transpose("chain", "draw", ...)
     group = group.sel(chain=gamma["chain"].values, draw=gamma["draw"].values)
-    if (
-        tuple(group["term"].values.tolist()) != space.terms
-        or gamma.shape != group["conditional"].shape
-    ):
+    if tuple(group["term"].values.tolist()) != labels or gamma.shape != group["conditional"].shape:
         raise ValueError("its terms are not those of its space")
-    labels = tuple(gamma[gamma.dims[2]].values.tolist())
-    if labels != space.terms and set(labels) == set(space.terms):
+    shown = tuple(gamma[gamma.dims[2]].values.tolist())
+    if shown != labels and set(shown) == set(labels):
         raise ValueError("its terms were reordered")
     if gamma.shape[0] * gamma.shape[1] == 0:
         raise ValueError("it has no draws")
 
-    table = exact = regression = drawn = None
+    table = exact = marginal = parameters = None
     if "model_size" in group:
         starts = np.append(0, np.cumsum(group["model_size"].values, dtype=np.int64))
-        models = ragged_rows(group["model_terms"].values, starts, len(space._whole._graph))
+        models = ragged_rows(group["model_terms"].values, starts, space.n_terms)
         # Compiled code trusts these positions.
         models.check_format(full_check=True)
         scores, finder, part, confirmed = (
@@ -164,37 +141,38 @@ def _read_run(group: xr.Dataset, posterior: xr.Dataset) -> Run:
     if "log_evidence" in spec:
         exact = Exact(spec["log_evidence"], group["exact_inclusion"].values)
     if "design" in spec:
-        design = _read_design(spec["design"], group, space)
-        regression = regression_of(design, _prior_from_json(spec["coef_prior"]))
-        drawn = _read_drawn(spec["settings"], group, posterior, design)
+        design = _read_design(_frozen(spec["design"]), group, space, terms)
+        marginal = marginal_of(design, _prior_from_json(spec["coef_prior"]))
+        parameters = _read_parameters(spec["settings"], group, posterior, design)
     return Run(
         space,
         _prior_from_json(spec["prior"]),
+        terms,
         gamma.values != 0,
         group["conditional"].values,
         group["log_bayes_factor"].values if "log_bayes_factor" in group else None,
         table,
         exact,
-        regression,
+        marginal,
         spec["settings"],
-        drawn,
+        parameters,
     )
 
 
-def _read_drawn(
-    settings: dict[str, Any], group: xr.Dataset, posterior: xr.Dataset, design: Design
-) -> Drawn:
+def _read_parameters(
+    settings: dict[str, Any], group: xr.Dataset, posterior: xr.Dataset, design: DesignData
+) -> Parameters:
     def flat(array: xr.DataArray) -> np.ndarray:
         values = array.transpose("chain", "draw", ...).values
         return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
     names = {k: v for k, v in settings["parameters"].items() if k not in ("intercept", "beta")}
-    for grouping in design._groupings:
+    for grouping in design.spec.groupings:
         effect = posterior[names[grouping.term.effects[0]]].transpose("chain", "draw", ...)
         if not np.array_equal(effect[effect.dims[2]], as_labels(grouping.levels)):
             raise ValueError(f"the levels of {grouping.term.name} were selected or reordered")
     others = {name: flat(posterior[saved]) for name, saved in names.items()}
-    return Drawn(flat(group["coefficients"]), others, tuple(settings["notices"]))
+    return Parameters(flat(group["coefficients"]), others, tuple(settings["notices"]))
 
 
 def _prior_to_json(prior: Any) -> dict[str, Any]:
@@ -205,32 +183,35 @@ def _prior_to_json(prior: Any) -> dict[str, Any]:
 
 
 def _prior_from_json(saved: dict[str, Any]) -> Any:
-    def restored(value: Any) -> Any:
-        if not isinstance(value, list):
-            return value
-        return {tuple(key) if isinstance(key, list) else key: entry for key, entry in value}
-
-    return _PRIORS[saved["name"]](**{k: restored(v) for k, v in saved.items() if k != "name"})
+    values: Any = {k: dict(v) if isinstance(v, tuple) else v for k, v in _frozen(saved).items()}
+    return PRIORS[values.pop("name")](**values)
 
 
-def _write_design(design: Design, arrays: dict[str, Any]) -> dict[str, Any]:
-    reduction = design._reduction
+def _frozen(value: Any) -> Any:
+    """Turn JSON's lists back into tuples."""
+    if isinstance(value, dict):
+        return {key: _frozen(entry) for key, entry in value.items()}
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+def _write_design(design: DesignData, arrays: dict[str, Any]) -> dict[str, Any]:
+    spec, rows, reduction = design.spec, design.rows, design.reduction
     arrays["triangle"] = (("triangle_row", "triangle_column"), reduction.triangle)
-    arrays["predictor_values"] = (("observation", "predictor"), design._values)
-    by_row = {"response": design.y, "position": design.rows, **design._extras}
+    arrays["predictor_values"] = (("observation", "predictor"), rows.values)
+    by_row = {"response": rows.y, "position": rows.positions, **rows.extras}
     arrays |= {name: ("observation", values) for name, values in by_row.items()}
-    for k, values in enumerate(design._group_values):
+    for k, values in enumerate(rows.groups):
         arrays[f"group_values_{k}"] = (("observation", f"group_column_{k}"), values)
     return {
-        "formula": design._formula,
-        "response": asdict(design._response),
-        "predictors": [asdict(predictor) for predictor in design._encoding.predictors],
-        "standardize": design._encoding.standardize,
-        "family": asdict(design._family),
-        "mean_weight": design._mean_weight,
-        "exclude": design._excluded,
-        "extra_columns": design._extra_columns,
-        "groupings": [asdict(grouping) for grouping in design._groupings],
+        "formula": spec.formula,
+        "response": asdict(spec.response),
+        "predictors": [asdict(predictor) for predictor in spec.encoding.predictors],
+        "standardize": spec.encoding.standardize,
+        "family": {"name": spec.family.name, **asdict(spec.family)},
+        "mean_weight": spec.mean_weight,
+        "exclude": spec.excluded,
+        "extra_columns": spec.extra_columns,
+        "groupings": [asdict(grouping) for grouping in spec.groupings],
         "notices": design.notices,
         "n": reduction.n,
         "y_center": reduction.y_center,
@@ -238,28 +219,27 @@ def _write_design(design: Design, arrays: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _read_design(spec: dict[str, Any], group: xr.Dataset, space: ModelSpace) -> Design:
-    predictors = tuple(map(Predictor.from_json, spec["predictors"]))
-    encoding = Encoding(space, predictors, spec["standardize"])
-    design = Design.__new__(Design)
-    design.space, design.notices = space, tuple(spec["notices"])
-    design.y, design.rows = group["response"].values, group["position"].values
-    design._formula, design._response = spec["formula"], Variable(**spec["response"])
-    design._encoding, design._values = encoding, group["predictor_values"].values
-    family = spec["family"]
-    design._family = Family(family["name"], family["link"], tuple(family["levels"]))
-    design._extras = {x: group[x].values for x in ("weights", "offset", "trials") if x in group}
-    design._extra_columns, design._excluded = spec["extra_columns"], tuple(spec["exclude"])
-    design._mean_weight = spec["mean_weight"]
-    design._groupings = tuple(map(Grouping.from_json, spec["groupings"]))
-    design._group_values = tuple(
-        group[f"group_values_{k}"].values for k in range(len(design._groupings))
+def _read_design(
+    saved: dict[str, Any], group: xr.Dataset, space: Space, terms: np.ndarray
+) -> DesignData:
+    family = saved["family"]
+    predictors = (
+        Predictor(**x | {"variable": Variable(**x["variable"])}) for x in saved["predictors"]
     )
-    design._reduction = Reduction(
-        group["triangle"].values,
-        spec["n"],
-        encoding.term_of,
-        spec["y_center"],
-        spec["y_scale"],
+    spec = Spec(
+        saved["formula"],
+        Variable(**saved["response"]),
+        replace(family_of(family["name"], family["link"]), levels=family["levels"]),
+        Encoding(space, terms, tuple(predictors), saved["standardize"]),
+        tuple(Grouping(**x | {"term": GroupTerm(*x["term"])}) for x in saved["groupings"]),
+        saved["extra_columns"],
+        saved["exclude"],
+        saved["mean_weight"],
     )
-    return design
+    extras = {role: group[role].values for role in ROLES if role in group}
+    groups = tuple(group[f"group_values_{k}"].values for k in range(len(spec.groupings)))
+    values, y, positions = (group[x].values for x in ("predictor_values", "response", "position"))
+    rows = Rows(values, extras, groups, y, positions)
+    units = saved["y_center"], saved["y_scale"]
+    reduction = Reduction(group["triangle"].values, saved["n"], spec.encoding.term_of, *units)
+    return DesignData(spec, rows, reduction, saved["notices"])

@@ -10,6 +10,7 @@ from collections import Counter, defaultdict
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from pymc_heredity.space.graph import TermGraph
 
@@ -130,7 +131,9 @@ class _Components:
         self.graph = graph
         has_children = np.bincount(graph.parent, minlength=len(graph)) > 0
         self.leaves = np.flatnonzero(~has_children)
-        component = _components(graph)
+        edges = np.ones(len(graph.child)), (graph.child, graph.parent)
+        links = sparse.coo_array(edges, shape=(len(graph), len(graph)))
+        component = sparse.csgraph.connected_components(links, directed=False)[1]
         names, sizes = np.unique(component, return_counts=True)
         if len(graph) * (sizes > 1).sum() > _MAX_CELLS:
             raise _TooLarge
@@ -147,17 +150,6 @@ class _Components:
             part.draw_into(gamma, rng)
         _toss_leaves(self.graph, gamma, self.leaves, rng)
         return gamma
-
-
-def _components(graph: TermGraph) -> np.ndarray:
-    """Name each term's connected component by its first term."""
-    name = np.arange(len(graph))
-    while (name[graph.parent] != name[graph.child]).any():
-        np.minimum.at(name, name[graph.child], name[graph.parent])
-        np.minimum.at(name, name[graph.parent], name[graph.child])
-        while (name[name] != name).any():
-            name = name[name]
-    return name
 
 
 class _Budget:

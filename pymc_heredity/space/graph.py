@@ -1,8 +1,10 @@
 """The graph of parents among a space's selectable terms."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -70,6 +72,13 @@ class TermGraph:
         needed[self.parent[at_limit[self.child]]] = True
         return gamma & ~needed
 
+    def with_ancestors(self, terms: np.ndarray) -> np.ndarray:
+        """List some terms with all their selectable ancestors, ascending."""
+        found = parents = np.unique(terms)
+        while len(parents := np.setdiff1d(self.parent_table[parents], [len(self)])):
+            found = np.union1d(found, parents)
+        return found
+
     def all_models(self, at_least: float = np.inf) -> np.ndarray:
         """List every model's indicators at once; count them first.
 
@@ -100,3 +109,9 @@ def ragged_rows(terms: np.ndarray, starts: np.ndarray, n_terms: int) -> sparse.c
     """Make rows of indicators from their terms, laid end to end."""
     parts = np.ones(len(terms), dtype=bool), terms.astype(np.int32), starts.astype(np.int32)
     return sparse.csr_array(parts, shape=(len(starts) - 1, n_terms))
+
+
+def as_models(gamma: Any, terms: np.ndarray | None = None, n_terms: int = 0) -> sparse.csr_array:
+    """Give indicators as sparse rows. They are of every term, or of some `terms` of `n_terms`."""
+    rows = sparse.csr_array(gamma.reshape(math.prod(gamma.shape[:-1]), gamma.shape[-1]))
+    return rows if terms is None else ragged_rows(terms[rows.indices], rows.indptr, n_terms)

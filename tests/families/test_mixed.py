@@ -6,8 +6,9 @@ import pytest
 from scipy import linalg, stats
 
 import pymc_heredity as ph
-from pymc_heredity.families.group_effects import GroupEffects, covariance_of
-from pymc_heredity.workers import run_on_threads
+from pymc_heredity.design.design import check_design
+from pymc_heredity.marginals.group_effects import GroupEffects, covariance_of
+from pymc_heredity.sampling.workers import run_on_threads
 from tests import oracle
 from tests.helpers import fit, probabilities, simulated
 
@@ -79,11 +80,11 @@ def test_against_quadrature_over_the_variance_ratio(groups, options):
     "groups", ["(a | site)", "(a || site)", "(0 + a | site) + (1 | rater)", "(a | rater/site)"]
 )
 def test_whitening_and_the_effects_match_dense_algebra(groups):
-    design = ph.Design(f"y ~ a + b + {groups}", DATA)
+    design = check_design(ph.Design(f"y ~ a + b + {groups}", DATA))
     effects, rng = GroupEffects(design), np.random.default_rng(0)
     roots = covariance_of(rng.normal(0, 0.5, effects.n_parameters), effects.sizes).roots
     columns, covariance = [], []
-    for grouping, root in zip(design._groupings, roots, strict=True):
+    for grouping, root in zip(design.spec.groupings, roots, strict=True):
         labels = DATA[list(grouping.term.factors)].astype(str).agg(":".join, axis=1)
         x = np.column_stack(
             [np.ones(N), (DATA.a - grouping.term.intercept * DATA.a.mean()) / DATA.a.std()]
@@ -91,7 +92,7 @@ def test_whitening_and_the_effects_match_dense_algebra(groups):
         columns += [x * (labels == level).to_numpy()[:, None] for level in grouping.levels]
         covariance += [root @ root.T] * len(grouping.levels)
     z, prior = np.hstack(columns), linalg.block_diag(*covariance)
-    data, v = np.vstack(list(design._blocks())), np.eye(N) + z @ prior @ z.T
+    data, v = np.vstack(list(design.blocks())), np.eye(N) + z @ prior @ z.T
 
     upper, log_det = effects.whiten(effects.root(roots), slice(None))
     np.testing.assert_allclose(upper.T @ upper, data.T @ np.linalg.solve(v, data), atol=1e-9)
@@ -222,7 +223,7 @@ def test_threads_are_used_where_they_help_and_change_nothing(monkeypatch, levels
         used.append(cores)
         return run_on_threads(workers, cores, report)
 
-    monkeypatch.setattr("pymc_heredity.sampling.run_on_threads", counting)
+    monkeypatch.setattr("pymc_heredity.sampling.exploration.run_on_threads", counting)
     data = simulated(600).assign(site=np.arange(600) % levels, rater=np.arange(600) % 3)
     options = {"draws": 10, "tune": 10, "chains": 2}
     one, two = (fit("y ~ a + (1|site) + (1|rater)", data, **options, cores=n) for n in (1, 2))

@@ -5,14 +5,12 @@ import pytest
 from scipy import special, stats
 
 import pymc_heredity as ph
-from pymc_heredity.families.choice import regression_of
-from pymc_heredity.priors.model import cells_of
+from pymc_heredity.design.design import check_design
 from pymc_heredity.results.monte_carlo import mixing
-from pymc_heredity.search import probit
-from pymc_heredity.search.jit import entry_point
-from pymc_heredity.search.settings import Settings
+from pymc_heredity.search.runtime.jit import entry_point
+from pymc_heredity.search.scorers import probit
 from tests import oracle
-from tests.helpers import fit, reference, simulated
+from tests.helpers import fit, new_chain, reference, simulated
 
 PROBIT = {"family": "bernoulli", "link": "probit"}
 DATA = ph.datasets.ozone()[::4].assign(y=lambda d: (d.ozone > 10).astype(int))
@@ -59,42 +57,40 @@ def test_the_reference_through_pm_sample(potential):
 
 
 @pytest.mark.parametrize("with_offset", [False, True])
-def test_the_joint_distribution_of_geweke(with_offset):
-    """Alternating the sampler with new data from its draws must leave the prior invariant."""
-    n, variance, rng, prior = 8, 3.0, np.random.default_rng(0), ph.HOP(1, 1)
+def test_a_tiny_table_against_importance_sampling_from_the_prior(with_offset):
+    """With eight rows, a slip in any one of the updates would move these moments."""
+    n, rng, prior = 8, np.random.default_rng(0), ph.HOP(1, 1)
     data = simulated(n).assign(y=[0, 1] * 4, o=np.linspace(-1, 2, n) * with_offset)
     with pytest.warns(ph.HeredityWarning, match="rarer outcome"):
         design = ph.Design("y ~ a*b + c", data, base=["c"], offset="o", heredity="weak", **PROBIT)
-    regression = regression_of(design, ph.Intrinsic())
-    scorer = regression.new_scorer(rng)._replace(base_shrinkage=variance / (1 + variance))
-    chain = regression.chain_on(
-        scorer, cells_of(prior, design.space), Settings.checked(None, 0.5, 1), rng
-    )
-    gamma, fits = [], []
-    for _ in range(30_000):
-        draw = chain.run(1, 12)
-        gamma.append(draw.gamma[0])
-        fits.append(draw.state[0])
-        probit.set_latent(scorer, draw.state[0] @ scorer.frame + scorer.offset + rng.normal(size=n))
-        chain.forget()
+    truth, full = oracle.Space(design.space), np.column_stack([np.ones(n), design.X])
+    base, sign, size = np.linalg.qr(full[:, :2])[0], 2 * design.y - 1, 100_000
 
-    truth = oracle.Space(design.space)
-    weights, sizes = np.exp(truth.log_priors(prior)), truth.gamma.sum(axis=1)
-    in_base = np.array(fits) @ scorer.base.T
-    beyond = (np.array(fits) ** 2).sum(axis=1) - (in_base**2).sum(axis=1)
-    series = np.column_stack([gamma, in_base, in_base**2, beyond])
-    expected = [
-        *weights @ truth.gamma,
-        0,
-        0,
-        variance,
-        variance,
-        weights @ (sizes * 2 * n / (2 + sizes)),
-    ]
-    error = mixing(series[None]).mcse
+    def moments(gamma, eta):
+        along = eta @ base
+        return np.column_stack(
+            [gamma, along, along**2, (eta**2).sum(axis=1) - (along**2).sum(axis=1)]
+        )
+
+    values, log_weights = [], []
+    for gamma, log_prior in zip(truth.gamma, truth.log_priors(prior), strict=True):
+        beyond = np.linalg.qr(full[:, np.append(1, design.expand(gamma)) > 0])[0][:, 2:]
+        # The base's prior is flat, so its draws come from a wide normal and are weighted back.
+        flat, g = rng.normal(0, 4, (size, 2)), 2 * n / (2 + gamma.sum())
+        eta = flat @ base.T + rng.normal(0, g**0.5, (size, gamma.sum())) @ beyond.T
+        log_likelihood = special.log_ndtr(sign * (eta + data.o.to_numpy())).sum(axis=1)
+        log_weights.append(log_prior + log_likelihood + (flat**2).sum(axis=1) / 32)
+        values.append(moments(np.tile(gamma, (size, 1)), eta))
+    weights, values = oracle.normalised(np.concatenate(log_weights)), np.vstack(values)
+    expected = weights @ values
+
+    chain = new_chain(design, prior)
+    draws = chain.run(200_000, 8)
+    series = moments(draws.gamma, draws.state @ check_design(design).frame[0].T)
+    error = np.hypot(mixing(series[None]).mcse, np.sqrt(weights**2 @ (values - expected) ** 2))
     assert (abs(series.mean(axis=0) - expected) < 4 * error).all()
-    assert error[:3].max() < 0.01
-    assert (error[-3:] < 0.03 * np.array(expected[-3:])).all()
+    assert error[:3].max() < 0.005
+    assert (error[-3:] < 0.02 * expected[-3:]).all()
 
 
 @entry_point

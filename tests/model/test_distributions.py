@@ -6,6 +6,7 @@ from pymc.pytensorf import compile as compile_graph
 from scipy import integrate, stats
 
 import pymc_heredity as ph
+from pymc_heredity.space.model_space import check_space
 from tests import oracle
 from tests.helpers import COEF_PRIORS, CUSTOM_PRIORS, PRIORS, fit, new_chain, simulated
 from tests.search.test_scoring import awkward_data
@@ -101,7 +102,7 @@ def test_every_coefficient_prior(coef_prior):
 )
 def test_the_graph_and_the_core_agree_on_awkward_data(formula, data, options):
     design = ph.Design(formula, data, **options)
-    gamma = design.space._graph.all_models()
+    gamma = check_space(design.space).graph.all_models()
     found = np.array(list(map(marginal(design), gamma.astype(np.int64))))
     core = new_chain(design, ph.HOP()).run_from_each(gamma, thin=0).score
     np.testing.assert_allclose(found - found[0], core, atol=1e-8, rtol=1e-9)

@@ -59,7 +59,7 @@ def test_one_predictor_of_degree_one(options):
 
 
 def test_a_result_with_only_indicators(ozone_fit):
-    run = replace(store.read(ozone_fit), regression=None, table=None, log_bayes_factor=None)
+    run = replace(store.read(ozone_fit), marginal=None, table=None, log_bayes_factor=None)
     idata = ozone_fit.copy()
     idata["heredity"] = store.as_group(run, "gamma", idata["posterior"].coords)
     assert store.read(idata).table is None

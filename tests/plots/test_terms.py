@@ -7,6 +7,7 @@ from matplotlib.colors import to_rgba
 import pymc_heredity as ph
 from pymc_heredity.plots.cells import SHADES
 from pymc_heredity.plots.size import _prior_sizes
+from pymc_heredity.space.model_space import check_space
 from tests.helpers import fit, probabilities, simulated
 from tests.plots.drawn import caption, cells, columns, draw, keys, marked, rows, written
 
@@ -116,7 +117,7 @@ def test_a_simulated_prior_of_size_has_the_mean_of_the_prior_inclusion(ozone_fit
 
 
 def test_size_says_when_the_prior_cannot_be_drawn():
-    mass, [note] = _prior_sizes(ph.EPP(), ph.ModelSpace.polynomial(list("abcde"), 4))
+    mass, [note] = _prior_sizes(ph.EPP(), check_space(ph.ModelSpace.polynomial(list("abcde"), 4)))
     assert mass is None
     assert "EPP is not shown" in note
 

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_heredity as ph
+from pymc_heredity.priors.coefficient import law_of_g
 from pymc_heredity.priors.mixture import PosteriorOfG
 from tests.helpers import COEF_PRIORS, REFERENCE
 
@@ -71,7 +72,7 @@ def test_edges(prior):
 @pytest.mark.parametrize("prior", [ph.ZellnerSiow(), ph.HyperG(), ph.Robust()], ids=str)
 def test_posterior_of_g(prior):
     n, p, r, size = 20, np.array([3, 6]), np.array([0.9, 0.2]), 100_000
-    posterior = PosteriorOfG(prior._law(n, p), n, p, 1, r)
+    posterior = PosteriorOfG(law_of_g(prior, n, p), n, p, 1, r)
     draws = posterior.draw(np.repeat([0, 1], size), np.random.default_rng(0)).reshape(2, size)
     for i, case in enumerate(zip(p.tolist(), r.tolist(), strict=True)):
         arguments = (prior, n, case[0], 1, case[1])

@@ -8,7 +8,8 @@ from scipy import sparse, stats
 import pymc_heredity as ph
 from pymc_heredity.priors.model import cells_of
 from pymc_heredity.results.prior_inclusion import _uniform_by_gibbs, draw_prior, prior_inclusion
-from pymc_heredity.search.log_priors import log_priors, log_priors_under_each
+from pymc_heredity.search.prior.log_priors import log_priors, log_priors_under_each
+from pymc_heredity.space.model_space import check_space
 from tests import oracle
 from tests.helpers import CUSTOM_PRIORS, PRIORS
 
@@ -63,7 +64,7 @@ def test_every_prior_follows_its_definition_and_sums_to_one(heredity, names, deg
         found = np.array([prior.logp(space, truth.labels(model)) for model in truth.models])
         assert np.exp(found).sum() == pytest.approx(1, abs=1e-12), prior
         np.testing.assert_allclose(found, truth.log_priors(prior), atol=1e-11, err_msg=str(prior))
-        compiled = log_priors(cells_of(prior, space), sparse.csr_array(truth.gamma))
+        compiled = log_priors(cells_of(prior, check_space(space)), sparse.csr_array(truth.gamma))
         np.testing.assert_allclose(compiled, found, atol=1e-11, err_msg=str(prior))
 
 
@@ -74,7 +75,7 @@ def test_many_priors_at_once_follow_their_definitions(heredity, degree):
     truth, priors = oracle.Space(space), list((PRIORS if degree == 1 else ALL_PRIORS).values())
     orphan = np.arange(len(space.terms)) == len(space.terms) - 1
     models = sparse.csr_array(np.vstack([truth.gamma, orphan]))
-    found = log_priors_under_each([cells_of(prior, space) for prior in priors], models)
+    found = log_priors_under_each([cells_of(prior, check_space(space)) for prior in priors], models)
     for prior, values in zip(priors, found, strict=True):
         np.testing.assert_allclose(values[:-1], truth.log_priors(prior), atol=1e-11)
         assert (values[-1] == -np.inf) == (degree > 1)
@@ -99,7 +100,7 @@ def test_draws_follow_the_prior(prior, heredity):
     space = polynomial(["a", "b"], 3, heredity, exclude=["b^3"])
     truth, size = oracle.Space(space), 400_000
     bits = 1 << np.arange(len(space.terms))
-    codes = draw_prior(prior, space, np.random.default_rng(0), size) @ bits
+    codes = draw_prior(prior, check_space(space), np.random.default_rng(0), size) @ bits
     counts = np.bincount(codes, minlength=2 * bits[-1])[truth.gamma @ bits]
     assert counts.sum() == size
     assert stats.chisquare(counts, size * np.exp(truth.log_priors(prior))).pvalue > 1e-4
@@ -109,7 +110,7 @@ def test_epp_in_an_uncountable_space_is_unnormalised_and_cannot_be_drawn():
     space = polynomial(list("abcde"), 4)
     assert ph.EPP().logp(space, ["a"]) == 0
     with pytest.raises(ph.HeredityError, match="too large to count"):
-        draw_prior(ph.EPP(), space, np.random.default_rng(0), 1)
+        draw_prior(ph.EPP(), check_space(space), np.random.default_rng(0), 1)
 
 
 @pytest.mark.parametrize("name", ["EPP", "HUP(1,1)", "HOP(1,ch)", *list(CUSTOM_PRIORS)[2::2]])
@@ -117,15 +118,17 @@ def test_epp_in_an_uncountable_space_is_unnormalised_and_cannot_be_drawn():
 def test_simulated_prior_inclusion_matches_enumeration(name, options):
     space, prior = polynomial(list("abcde"), 2, "weak", **options), ALL_PRIORS[name]
     assert space.count() > 50_000
-    models = sparse.csr_array(space._graph.all_models())
-    exact = models.T @ np.exp(log_priors(cells_of(prior, space), models))
-    np.testing.assert_allclose(prior_inclusion(prior, space), exact, atol=4 * 0.5 / 20_000**0.5)
+    models = sparse.csr_array(check_space(space).graph.all_models())
+    exact = models.T @ np.exp(log_priors(cells_of(prior, check_space(space)), models))
+    np.testing.assert_allclose(
+        prior_inclusion(prior, check_space(space)), exact, atol=4 * 0.5 / 20_000**0.5
+    )
 
 
 @both_heredities
 def test_gibbs_estimate_of_epp_inclusion(heredity):
     space = polynomial(["a", "b"], 4, heredity)
-    found = _uniform_by_gibbs(space._graph, np.random.default_rng(0), 4000)
+    found = _uniform_by_gibbs(check_space(space).graph, np.random.default_rng(0), 4000)
     np.testing.assert_allclose(found, oracle.Space(space).gamma.mean(axis=0), atol=2 / 4000**0.5)
 
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_heredity as ph
-from pymc_heredity.results.selection import resample
+from pymc_heredity.answers.selection import resample
 from tests import oracle
 from tests.helpers import fit, simulated
 
@@ -34,9 +34,9 @@ def conjugate(base, selectable, y, g, weights=1.0):
     precision = x.T @ x
     precision[x0.shape[1] :, x0.shape[1] :] += beyond.T @ beyond / g
     mean = np.linalg.solve(precision, x.T @ y)
-    freedom = len(y) - x0.shape[1]
-    variance = (y @ y - mean @ precision @ mean) / freedom
-    return freedom, mean, variance * np.linalg.inv(precision), variance
+    dof = len(y) - x0.shape[1]
+    variance = (y @ y - mean @ precision @ mean) / dof
+    return dof, mean, variance * np.linalg.inv(precision), variance
 
 
 def matrix(labels, data=DATA):
@@ -49,10 +49,8 @@ def test_one_model_matches_the_closed_form(standardize):
     idata = fit("y ~ a*b + a*f", DATA, standardize=standardize, **options)
     base, chosen = ["Intercept", "f[v]", "f[w]"], ["a", "b", "a:b"]
     y = (DATA.y - DATA.o).to_numpy()
-    freedom, mean, shape, variance = conjugate(
-        matrix(base), matrix(chosen), y, 6, DATA.w.to_numpy()
-    )
-    law = stats.t(freedom, mean, np.sqrt(np.diag(shape)))
+    dof, mean, shape, variance = conjugate(matrix(base), matrix(chosen), y, 6, DATA.w.to_numpy())
+    law = stats.t(dof, mean, np.sqrt(np.diag(shape)))
 
     table = ph.coefficients(idata, using=chosen, prob=0.9)
     assert list(table.index) == base + chosen
@@ -62,7 +60,7 @@ def test_one_model_matches_the_closed_form(standardize):
     rows = matrix(base + chosen)
     leverage = ((rows @ shape) * rows).sum(axis=1)
     for interval, noise in [("mean", 0), ("prediction", variance * DATA.w.mean() / DATA.w)]:
-        law = stats.t(freedom, rows @ mean + DATA.o, np.sqrt(leverage + noise))
+        law = stats.t(dof, rows @ mean + DATA.o, np.sqrt(leverage + noise))
         found = ph.predict(idata, DATA, using=chosen, interval=interval)
         np.testing.assert_allclose(
             found, np.transpose([law.mean(), *law.interval(0.95)]), rtol=1e-6
@@ -71,10 +69,10 @@ def test_one_model_matches_the_closed_form(standardize):
 
 def test_a_model_that_is_all_base_is_least_squares():
     idata = fit("y ~ a*b", DATA, base=["a:b"])
-    freedom, mean, shape, _ = conjugate(
+    dof, mean, shape, _ = conjugate(
         matrix(["Intercept", "a", "b", "a:b"]), matrix([]), DATA.y.to_numpy(), 1
     )
-    expected = np.transpose([mean, *stats.t(freedom, mean, np.sqrt(np.diag(shape))).interval(0.95)])
+    expected = np.transpose([mean, *stats.t(dof, mean, np.sqrt(np.diag(shape))).interval(0.95)])
     np.testing.assert_allclose(
         ph.coefficients(idata)[["mean", "lower", "upper"]], expected, rtol=1e-6
     )

@@ -5,7 +5,7 @@ import pytest
 
 import pymc_heredity as ph
 from pymc_heredity.results import store
-from pymc_heredity.results.estimators import Posterior
+from pymc_heredity.results.posterior import Posterior
 from tests.helpers import PRIORS, fit, largest_error, reference
 
 quietly = pytest.mark.filterwarnings("ignore:.*cannot be trusted")

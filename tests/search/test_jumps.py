@@ -5,8 +5,9 @@ import pytest
 from scipy import stats
 
 import pymc_heredity as ph
-from pymc_heredity.families.choice import regression_of
-from pymc_heredity.search.jumps import JUMPS
+from pymc_heredity.design.design import check_design
+from pymc_heredity.marginals.choice import marginal_of
+from pymc_heredity.search.walk.jumps import JUMPS
 from tests import oracle
 from tests.helpers import CUSTOM_PRIORS, PRIORS, new_chain, simulated
 
@@ -43,14 +44,14 @@ def p_value(counts, matrix):
 def check(kind, design, data, prior, weight=0.5):
     truth = oracle.Space(design.space)
     posterior = oracle.normalised(truth.log_priors(prior) + truth.log_bayes_factors(data, "y"))
-    guides = regression_of(design, ph.Intrinsic()).guides
-    matrix = oracle.transition_matrix(kind, truth, prior, posterior, weight, guides=guides)
+    weights = marginal_of(check_design(design), ph.Intrinsic()).proposal_weights
+    matrix = oracle.transition_matrix(kind, truth, prior, posterior, weight, weights=weights)
     np.testing.assert_allclose(matrix.sum(axis=1), 1, atol=1e-12)
     np.testing.assert_allclose(posterior @ matrix, posterior, atol=1e-13)
 
     counts = one_jump_counts(new_chain(design, prior, {kind: 1}, weight), truth)
     assert p_value(counts, matrix) > LEVEL
-    uncorrected = oracle.transition_matrix(kind, truth, prior, posterior, weight, False, guides)
+    uncorrected = oracle.transition_matrix(kind, truth, prior, posterior, weight, False, weights)
     assert p_value(counts, uncorrected) < 1e-30
 
 
@@ -64,11 +65,13 @@ def test_each_kernel_alone(kind, heredity, prior):
 
 
 @pytest.mark.parametrize("kind", JUMPS[:2])
-def test_thrift_changes_no_decision(kind, ozone):
+def test_early_rejection_changes_no_decision(kind, ozone):
     design = ph.Design("ozone ~ .", ozone, degree=2, heredity="weak")
-    thrifty, plain = (new_chain(design, ph.HOP(), {kind: 1}, thrifty=x) for x in (True, False))
-    np.testing.assert_array_equal(thrifty.run(200, 50).gamma, plain.run(200, 50).gamma)
-    assert thrifty.n_scored < plain.n_scored
+    early, plain = (
+        new_chain(design, ph.HOP(), {kind: 1}, early_rejection=x) for x in (True, False)
+    )
+    np.testing.assert_array_equal(early.run(200, 50).gamma, plain.run(200, 50).gamma)
+    assert early.n_scored < plain.n_scored
 
 
 @pytest.mark.parametrize("weight", [0, 0.9, 1])
@@ -98,9 +101,9 @@ def test_the_mixture_uses_its_frequencies():
     design = ph.Design("y ~ a + b", data, degree=2)
     truth = oracle.Space(design.space)
     posterior = oracle.normalised(truth.log_priors(prior) + truth.log_bayes_factors(data, "y"))
-    guides = regression_of(design, ph.Intrinsic()).guides
+    weights = marginal_of(check_design(design), ph.Intrinsic()).proposal_weights
     matrices = np.array(
-        [oracle.transition_matrix(k, truth, prior, posterior, guides=guides) for k in JUMPS]
+        [oracle.transition_matrix(k, truth, prior, posterior, weights=weights) for k in JUMPS]
     )
     chain = new_chain(design, prior)
     assert p_value(one_jump_counts(chain, truth), np.tensordot(shares, matrices, 1)) > LEVEL

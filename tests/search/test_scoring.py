@@ -5,7 +5,10 @@ import pandas as pd
 import pytest
 
 import pymc_heredity as ph
-from pymc_heredity.search import bayes_factors, scored
+from pymc_heredity.search.keys import keys_of
+from pymc_heredity.search.scorers import bayes_factors
+from pymc_heredity.search.walk import scored
+from pymc_heredity.space.model_space import check_space
 from tests import oracle
 from tests.helpers import COEF_PRIORS, REFERENCE, fit, new_chain, simulated
 
@@ -42,7 +45,7 @@ def test_a_table_takes_over_the_panels_of_one_that_has_gone_and_only_of_its_like
     assert again.state.any()
     assert bayes_factors.look_up(again, 3, 0.5) == value
     del again
-    for unlike in [{"prior": ph.Robust()}, {"n": 78}, {"p0": 2}, {"n_for_g": 9}, {"freedom": 1e9}]:
+    for unlike in [{"prior": ph.Robust()}, {"n": 78}, {"p0": 2}, {"n_for_g": 9}, {"dof": 1e9}]:
         bayes_factors.look_up(new(), 3, 0.5)
         assert not new(**unlike).state.any()
 
@@ -73,12 +76,12 @@ def test_every_way_of_scoring_matches_least_squares(formula, data, options):
     with warnings.catch_warnings(action="ignore", category=ph.HeredityWarning):
         design = ph.Design(formula, data, **options)
         enumerated = ph.top_models(fit(formula, data, method="exact", **options), 10_000)
-    gamma = design.space._graph.all_models()
+    gamma = check_space(design.space).graph.all_models()
     root = np.sqrt(options.get("weights", np.ones(len(data))))
     full = root[:, None] * np.column_stack([np.ones(len(data)), design.X])
     matrices = (full[:, np.append(1, design.expand(model)) > 0] for model in gamma)
     scores = oracle.log_bayes_factors(root * (design.y - options.get("offset", 0)), matrices)
-    expected = dict(zip(map(design.space._labels, gamma), scores, strict=True))
+    expected = dict(zip(map(check_space(design.space).labels, gamma), scores, strict=True))
 
     def check(models, found):
         wanted = [expected[model] for model in models]
@@ -88,9 +91,12 @@ def test_every_way_of_scoring_matches_least_squares(formula, data, options):
     assert len(enumerated) == np.isfinite(scores).sum()
     for model in gamma:
         chain = new_chain(design, ph.EPP(), memo_edges=0)
-        check([design.space._labels(model)], chain.run_from_each(model[None], thin=0).score)
+        check(
+            [check_space(design.space).labels(model)],
+            chain.run_from_each(model[None], thin=0).score,
+        )
         table = chain.take_scored()
-        check(map(design.space._labels, table.models.toarray()), table.score)
+        check(map(check_space(design.space).labels, table.models.toarray()), table.score)
 
 
 def test_a_full_memo_changes_neither_the_chain_nor_its_table(ozone):
@@ -102,7 +108,7 @@ def test_a_full_memo_changes_neither_the_chain_nor_its_table(ozone):
     assert tight.n_scored > 1.5 * roomy.n_scored
     table = tight.take_scored()
     assert sorted(table.key) == sorted(roomy.take_scored().key)
-    np.testing.assert_array_equal(scored.keys_of(table.models), table.key)
+    np.testing.assert_array_equal(keys_of(table.models), table.key)
 
 
 def test_enumeration_beyond_the_tables_cap_stays_exact(ozone, monkeypatch):
@@ -110,8 +116,8 @@ def test_enumeration_beyond_the_tables_cap_stays_exact(ozone, monkeypatch):
     options = {"degree": 2, "method": "exact", "prior": ph.HOP(1, 1)}
     whole = fit(*arguments, **options)
     monkeypatch.setattr(scored, "MAX_MODELS", 100)
-    monkeypatch.setattr("pymc_heredity.search.tree._BLOCK", 1100)
-    monkeypatch.setattr("pymc_heredity.search.tree._SPLIT_ABOVE", 1000)
+    monkeypatch.setattr("pymc_heredity.search.enumeration.tree._BLOCK", 1100)
+    monkeypatch.setattr("pymc_heredity.search.enumeration.tree._SPLIT_ABOVE", 1000)
     capped = fit(*arguments, **options)
     assert len(ph.top_models(capped, 1000)) <= 100
     pd.testing.assert_frame_equal(ph.inclusion(capped), ph.inclusion(whole), atol=1e-12)

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_heredity as ph
+from pymc_heredity.space.model_space import check_space
 from tests import oracle
 
 polynomial = ph.ModelSpace.polynomial
@@ -71,7 +72,9 @@ def test_models_and_neighbours_follow_the_definitions(space):
     truth = oracle.Space(space)
     assert space.count() == len(truth.models)
     assert sorted(space.models()) == sorted(map(truth.labels, truth.models))
-    assert sorted(map(bytes, space._graph.all_models())) == sorted(map(bytes, truth.gamma))
+    assert sorted(map(bytes, check_space(space).graph.all_models())) == sorted(
+        map(bytes, truth.gamma)
+    )
     for model in truth.models[:: 1 + len(truth.models) // 100]:
         switchable, labels = set(truth.switchable(model)), truth.labels(model)
         assert space.addable(labels) == truth.labels(switchable - model)
@@ -80,7 +83,7 @@ def test_models_and_neighbours_follow_the_definitions(space):
 
 @pytest.mark.parametrize("space", [s for s in SPACES if s.terms], ids=repr)
 def test_uniform_draws(space):
-    draws = space._census.draw(np.random.default_rng(0), 30 * space.count())
+    draws = check_space(space).census.draw(np.random.default_rng(0), 30 * space.count())
     models, counts = np.unique(draws, axis=0, return_counts=True)
     assert sorted(map(bytes, models)) == sorted(map(bytes, oracle.Space(space).gamma))
     assert stats.chisquare(counts).pvalue > 1e-4
@@ -100,7 +103,7 @@ def test_labels_follow_the_predictors_and_are_read_in_any_order():
 def test_names_that_look_like_terms_are_quoted():
     space = polynomial(["a", "a^2", "a:b", "m (s"], 2)
     assert space.terms[:5] == ("a", "`a^2`", "`a:b`", "`m (s`", "a^2")
-    assert [space._positions([term])[0] for term in space.terms] == list(range(14))
+    assert [check_space(space).positions([term])[0] for term in space.terms] == list(range(14))
 
 
 def test_base_takes_ancestors_and_exclusion_takes_descendants():

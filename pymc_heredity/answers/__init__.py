@@ -1,0 +1,1 @@
+"""The tables, predictions and summaries that users ask of a result."""

@@ -1,0 +1,100 @@
+"""The table of coefficients, and the equation that it spells."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_heredity.answers.averaging import Average, average_of
+from pymc_heredity.answers.selection import Using
+from pymc_heredity.errors import check_flag, check_number
+
+STRATA = 4000
+
+
+def coefficients(
+    idata: Any, *, using: Using = "average", prob: float = 0.95, standardize: bool = False
+) -> pd.DataFrame:
+    """Give the posterior of the coefficients, in the data's own units.
+
+    The means multiply products of the raw predictors, and dummies against each factor's first
+    level: evaluated on a row, they give the linear predictor, which for a Gaussian response is the
+    mean of `predict`.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    using : {"average", "best", "median"}, int or iterable of str
+        Average over all models; take the most probable one; take the terms of probability 1/2 or
+        more, with the parents they need; average over that many top models; or take these terms.
+    prob : float
+        The probability of the equal-tailed interval.
+    standardize : bool
+        Give coefficients of products of the standardised predictors instead.
+
+    Returns
+    -------
+    DataFrame
+        By column, from ``Intercept`` on: ``mean``, ``sd``, ``lower``, ``upper``; ``inclusion``,
+        the probability that the column's term is in the model; and ``implied``, the probability
+        that it is left out but gets a coefficient when the centring is undone, which happens
+        only under weak heredity. For a single model, columns that are zero are not listed.
+    """
+    prob, standardize = check_number("prob", prob, 0, 1), check_flag("standardize", standardize)
+    average = average_of(idata, using, STRATA)
+    return coefficient_table(average, prob, standardize)
+
+
+def coefficient_table(average: Average, prob: float, standardize: bool = False) -> pd.DataFrame:
+    """Tabulate the coefficients of an average."""
+    design = average.design
+    units = design.encoding.change_of_units(standardized=standardize)
+    included = included_columns(average)
+    implied = (included @ (units != 0).T.astype(np.float32) > 0) & ~included
+    table = pd.DataFrame(
+        {
+            "mean": average.mean(units),
+            "sd": average.sd(units),
+            **dict(zip(("lower", "upper"), average.interval(units, prob), strict=True)),
+            "inclusion": np.minimum(average.weights @ included, 1),
+            "implied": average.weights @ implied,
+        },
+        index=pd.Index(coefficient_labels(average), name="column"),
+    )
+    return table[(included | implied)[0]] if len(average.weights) == 1 else table
+
+
+def included_columns(average: Average) -> np.ndarray:
+    """Mark the intercept and the columns that each model has."""
+    reduction = average.design.reduction
+    padding = (0, 0), (1 + reduction.n_base, 0)
+    return np.pad(reduction.active(average.models), padding, constant_values=True)
+
+
+def coefficient_labels(average: Average) -> list[str]:
+    """Name the intercept and the columns."""
+    columns = average.design.encoding.labels
+    return ["(Intercept)" if "Intercept" in columns else "Intercept", *columns]
+
+
+def equation(average: Average) -> str:
+    """Write the posterior mean in the data's units, with the digits needed to evaluate it."""
+    design = average.design
+    means = average.mean(design.encoding.change_of_units(standardized=False))
+    rows = design.rows.values[:: 1 + len(design.rows.values) // 500]
+    columns = design.encoding.with_intercept(rows, raw=True)
+    unit = design.reduction.y_scale if design.family.is_least_squares else 1
+    for digits in range(4, 18):
+        rounding = np.array([float(f"{mean:.{digits}g}") for mean in means]) - means
+        if np.abs(columns @ rounding).max() < 1e-3 * unit:
+            break
+    parts = [f"{design.family.linear_label(design.spec.response.name)} = {means[0]:.{digits}g}"]
+    for label, mean in zip(design.encoding.labels, means[1:], strict=True):
+        if mean != 0:
+            parts.append(f"{'-' if mean < 0 else '+'} {abs(mean):.{digits}g}*{label}")
+    if "offset" in design.rows.extras:
+        parts.append(f"+ {design.spec.extra_columns.get('offset', 'offset')}")
+    parts += [
+        f"+ ({effect})" for grouping in design.spec.groupings for effect in grouping.term.effects
+    ]
+    return " ".join(parts)

@@ -1,0 +1,132 @@
+"""Predictions for new rows."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_heredity.answers.averaging import Average, average_of
+from pymc_heredity.answers.selection import Using
+from pymc_heredity.design.data import DesignData, Rows
+from pymc_heredity.design.table import Table
+from pymc_heredity.design.usable import check_extras, read_vector
+from pymc_heredity.errors import HeredityError, check_choice, check_number, listing, warn
+
+_BLOCK_CELLS = 1 << 22
+# How far beyond a predictor's range is far, as a share of that range.
+_FAR = 0.5
+
+
+def predict(
+    idata: Any,
+    data: Any,
+    *,
+    using: Using = "average",
+    prob: float = 0.95,
+    interval: str | None = "prediction",
+    weights: Any = None,
+    offset: Any = None,
+    trials: Any = None,
+) -> pd.DataFrame:
+    """Predict the response, on the scale on which the formula models it.
+
+    For a Bernoulli or binomial response the mean is the event's probability, and
+    ``interval="mean"`` bounds that. In a mixed model, a group that the fit has seen gets its own
+    effects; a new one, or any if its column is absent, gets the spread between groups.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    data : table
+        It needs the predictors' columns, in any order. A row with a missing value gives NaN.
+        Rows far outside the range of the fit's data give a warning.
+    using : {"average", "best", "median"}, int or iterable of str
+        The models to use, as for `coefficients`; ``using=500`` averages over the top 500.
+    prob : float
+        The probability of the equal-tailed interval.
+    interval : {"prediction", "mean", None}
+        For a new observation, for its mean, or none, which is faster.
+    weights : str or array, optional
+        The new rows' precision weights. By default these are the fit's weights column if `data`
+        has it, and otherwise the mean weight of the fit.
+    offset : str or array, optional
+        The new rows' offset, if the fit had one. By default its column is used.
+    trials : str, int or array, optional
+        For a binomial response, the trials behind a new observation, whose interval is for the
+        share of successes. By default these are the fit's column if `data` has it, or else 1.
+
+    Returns
+    -------
+    DataFrame
+        ``mean``, ``lower`` and ``upper``, with the index of `data`.
+    """
+    average, prob = average_of(idata, using), check_number("prob", prob, 0, 1)
+    if interval is not None:
+        check_choice("interval", interval, ("prediction", "mean"))
+    spec, table, new = average.design.spec, Table(data), interval == "prediction"
+    values = spec.encoding.read(table)
+    given = {"offset": offset} | ({"weights": weights, "trials": trials} if new else {})
+    extras = _extras(average.design, table, given)
+    rows = Rows(values, extras, tuple(grouping.read(table) for grouping in spec.groupings))
+    warn_if_far(average.design, table, values)
+    result = at_rows(average, rows, prob if interval else None, new=new)
+    return pd.DataFrame(result, table.index, ["mean", "lower", "upper"][: result.shape[1]])
+
+
+def at_rows(average: Average, rows: Rows, prob: float | None, *, new: bool = False) -> np.ndarray:
+    """Give the mean and, with `prob`, its bounds or a `new` observation's."""
+    result = np.full((len(rows.values), 1 if prob is None else 3), np.nan)
+    absent = np.isnan(np.column_stack([rows.values, rows.offset, *rows.groups])).any(axis=1)
+    # An observation of no weight, or of no trials, has no interval.
+    unbounded = ~(average.design.spec.weights(rows) * rows.trials > 0)
+    rows = replace(
+        rows,
+        extras={
+            role: x if role == "offset" else np.where(unbounded, 1, x)
+            for role, x in rows.extras.items()
+        },
+    )
+    complete, size = (
+        np.flatnonzero(~absent),
+        _BLOCK_CELLS // (average.design.encoding.n_columns + 1),
+    )
+    for start in range(0, len(complete), size):
+        block = complete[start : start + size]
+        result[block] = average.predict(rows.take(block), prob, new)
+    result[unbounded, 1:] = np.nan
+    return result
+
+
+def _extras(design: DesignData, table: Table, given: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Read what was given, or else the fit's columns. New rows need only the offset."""
+    fitted = design.spec.extra_columns
+    usual = {role: name for role, name in fitted.items() if role == "offset" or name in table.names}
+    given = {role: usual.get(role) if x is None else x for role, x in given.items()}
+    extras = {role: read_vector(role, x, table) for role, x in given.items() if x is not None}
+    if "offset" in extras and "offset" not in design.rows.extras:
+        raise HeredityError("The fit had no offset, so predict takes none.")
+    if "offset" in design.rows.extras and "offset" not in extras:
+        raise HeredityError("The fit had an offset, so pass offset= for the new rows too.")
+    if "trials" in extras and not design.family.takes_trials:
+        raise HeredityError("The fit was not binomial, so predict takes no trials.")
+    if "weights" in extras and not design.family.is_least_squares:
+        raise HeredityError("Precision weights are for a Gaussian response.")
+    check_extras(extras, table)
+    return extras
+
+
+def warn_if_far(design: DesignData, table: Table, values: np.ndarray) -> None:
+    """Warn of rows whose predictors are far outside the range that was fitted."""
+    low, high = design.rows.values.min(axis=0), design.rows.values.max(axis=0)
+    far = np.maximum(low - values, values - high) > _FAR * (high - low)
+    if far.any():
+        details = (
+            f"{design.space.predictors[j]} is {values[far[:, j].argmax(), j]:g} in "
+            f"{table.row(far[:, j].argmax())}, against {low[j]:g} to {high[j]:g}"
+            for j in np.flatnonzero(far.any(axis=0))
+        )
+        warn(
+            f"{far.any(axis=1).sum():,} of {len(values):,} rows are far outside the range of the "
+            f"fit's data, where a polynomial extrapolates badly: {listing(details, 3)}."
+        )

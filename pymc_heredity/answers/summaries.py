@@ -1,0 +1,155 @@
+"""The findings of an analysis on one page."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_heredity.answers.averaging import average_of
+from pymc_heredity.answers.coefficients import coefficient_labels, equation, included_columns
+from pymc_heredity.answers.selection import selected
+from pymc_heredity.answers.tables import inclusion_table, models_table
+from pymc_heredity.checks.diagnostics import Checks, posterior_of
+from pymc_heredity.errors import check_count, listing
+from pymc_heredity.results.display import Displayed, Section, model_text, rounded
+from pymc_heredity.results.posterior import Posterior
+from pymc_heredity.results.run import Run
+
+_MOST_ROWS = 20
+_NEGLIGIBLE = 0.01
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary(Displayed):
+    """The result of `summary`, which describes its attributes."""
+
+    description: str
+    notices: tuple[str, ...]
+    models: pd.DataFrame
+    terms: pd.DataFrame
+    predictors: pd.DataFrame
+    selected: tuple[str, ...]
+    fdr: float
+    equation: str | None
+    implied: tuple[str, ...]
+    verdict: str
+
+    def _sections(self) -> list[Section]:
+        models = self.models[["probability", "log_bayes_factor", "terms"]]
+        models = models.rename(columns={"log_bayes_factor": "log BF"})
+        models = models.set_axis(pd.RangeIndex(1, len(models) + 1, name="rank"))
+        choice = f"At a false discovery rate of {100 * self.fdr:g}%: {model_text(self.selected)}."
+        sections = [
+            Section("Analysis", [self.description, *self.notices]),
+            Section("Best models", [], rounded(models, {"log BF": 1})),
+            _ranked("Terms", self.terms[["prior", "probability", "mcse"]]),
+            _ranked("Predictors, in any term", self.predictors),
+            Section("Selected terms", [choice]),
+        ]
+        if self.equation is not None:
+            note = (
+                f"Not in the model, but left by undoing the centring: {model_text(self.implied)}."
+            )
+            sections.append(
+                Section("Equation of the best model", [self.equation, *[note] * bool(self.implied)])
+            )
+        return [*sections, Section("Convergence", [self.verdict])]
+
+
+def _ranked(title: str, table: pd.DataFrame) -> Section:
+    """Show the most probable rows, and say what the rest come to."""
+    table = table.sort_values("probability", ascending=False, kind="stable")
+    notable = int(np.clip((table["probability"] >= _NEGLIGIBLE).sum(), _MOST_ROWS // 2, _MOST_ROWS))
+    if len(table) <= notable + 2:
+        return Section(title, [], rounded(table))
+    note = (
+        f"The {notable} most probable of the {len(table):,} listed. None of the rest is above "
+        f"{table['probability'].iloc[notable]:.3f}."
+    )
+    return Section(title, [note], rounded(table.head(notable)))
+
+
+def summary(idata: Any, n: int = 5, *, fdr: float = 0.05) -> Summary:
+    """Summarise an analysis, for a terminal or a notebook.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    n : int
+        How many models to list.
+    fdr : float
+        The false discovery rate at which terms are selected; see `select`.
+
+    Returns
+    -------
+    Summary
+        It prints as a report. Its attributes hold the parts whole: ``description``, ``notices``,
+        the tables ``models``, ``terms`` and ``predictors`` (the probability of appearing in any
+        term), ``selected``, the best model's ``equation`` with the columns that are only
+        ``implied`` by centring, and the ``verdict`` on convergence.
+    """
+    posterior, n = posterior_of(idata), check_count("n", n)
+    run, formula, implied = posterior.run, None, ()
+    if run.marginal is not None:
+        best = average_of(posterior, "best")
+        means = best.mean(best.design.encoding.change_of_units(standardized=False))
+        left_out = ~included_columns(best)[0]
+        formula = equation(best)
+        implied = tuple(np.array(coefficient_labels(best))[left_out & (means != 0)].tolist())
+    return Summary(
+        description=_describe(run),
+        notices=()
+        if run.parameters is None
+        else (*run.collapsed().design.notices, *run.parameters.notices),
+        models=models_table(posterior, n),
+        terms=inclusion_table(posterior),
+        predictors=predictor_table(posterior),
+        selected=selected(posterior, fdr),
+        fdr=fdr,
+        equation=formula,
+        implied=implied,
+        verdict=Checks(posterior, probe=True).verdict,
+    )
+
+
+def predictor_table(posterior: Posterior) -> pd.DataFrame:
+    """Give each predictor's probability of being in any term of the model."""
+    space = posterior.run.space
+    term, slot = np.nonzero(space.rows >= 0)
+    probability = np.zeros(len(space.predictors))
+    if space.heredity == "weak":
+        shape = len(space.rows), len(space.predictors)
+        uses = sparse.csr_array((np.ones(len(term), bool), (term, space.rows[term, slot])), shape)
+        models = posterior.distribution
+        probability = np.minimum((models.gamma @ uses).T @ models.probability, 1)
+    # Under strong heredity this is the main effect's probability, and otherwise a lower bound.
+    np.maximum.at(probability, space.rows[term, slot], posterior.probability[term])
+    probability[space.base_rows[space.base_rows >= 0]] = 1
+    return pd.DataFrame({"probability": probability}, pd.Index(space.predictors, name="predictor"))
+
+
+def _describe(run: Run) -> str:
+    space, n_models = run.space, run.space.n_models
+    if n_models is None:
+        count = "too many models to count"
+    elif n_models < 10**12:
+        count = f"{n_models:,} models"
+    else:
+        count = f"about 10^{math.log10(n_models):,.0f} models"
+    sentences = [f"{space.n_terms:,} terms under {space.heredity} heredity make {count}."]
+    if not run.has_every_term:
+        sentences.append(f"Only the {len(run.terms):,} terms that were ever drawn are listed.")
+    if space.base:
+        sentences.append(f"Always included: {listing(space.base, 20)}.")
+    sentences.append(f"Model prior {run.prior}.")
+    if run.marginal is not None:
+        design, coef_prior = run.marginal.design, run.marginal.coef_prior
+        sentences[:0] = design.family.describe(design.spec.response.name)
+        sentences.insert(0, f"{design.spec.formula} on {design.reduction.n:,} rows.")
+        sentences.append(f"Coefficient prior {str(coef_prior).removesuffix('()')}.")
+    chains, draws = run.gamma.shape[:2]
+    sentences.append("Enumerated." if run.exact else f"Sampled: {chains} x {draws:,} draws.")
+    return " ".join(sentences)

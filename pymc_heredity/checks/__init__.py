@@ -1,0 +1,1 @@
+"""What is concluded about a run, with a fresh chain where that helps."""

@@ -1,0 +1,217 @@
+"""A design as plain values: how rows are encoded, the rows themselves, and their reduction."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_heredity.design.encoding import Encoding, mean_and_sd, weighted_blocks
+from pymc_heredity.design.expressions import Variable
+from pymc_heredity.design.groups import Grouping
+from pymc_heredity.design.reduction import Reduction
+from pymc_heredity.design.usable import is_constant
+from pymc_heredity.errors import HeredityError, listing
+from pymc_heredity.families.family import Family
+from pymc_heredity.priors.mixture import RSS_RATIO_FLOOR
+from pymc_heredity.space.space import Space
+
+MAX_COLUMNS = 5000
+"""The most columns that are ever built all at once."""
+
+_WIDE_IF_SHORT = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """All that was learnt from the formula and the table, which is enough to encode new rows.
+
+    `extra_columns` names the columns that held the weights, the offset or the trials.
+    """
+
+    formula: str
+    response: Variable
+    family: Family
+    encoding: Encoding
+    groupings: tuple[Grouping, ...]
+    extra_columns: dict[str, str]
+    excluded: tuple[str, ...]
+    mean_weight: float
+
+    def weights(self, rows: "Rows") -> np.ndarray:
+        """Give each row's precision, as a multiple of the fit's mean weight."""
+        weights = rows.extras.get("weights")
+        return np.ones(len(rows.values)) if weights is None else weights / self.mean_weight
+
+    def is_wide_for(self, n_rows: int) -> bool:
+        """Tell whether a search of the whole space should build columns only as it needs them."""
+        many = min(MAX_COLUMNS, max(_WIDE_IF_SHORT, 2 * n_rows))
+        is_plain = self.family.is_least_squares and not self.groupings
+        return is_plain and self.encoding.whole.n_columns > many
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows as numbers. `values` has the predictors', and `groups` each group-level term's.
+
+    `extras` has any weights, offset and trials. Fitted rows also have a response, and `positions`
+    in the user's table.
+    """
+
+    values: np.ndarray
+    extras: dict[str, np.ndarray] = field(default_factory=dict)
+    groups: tuple[np.ndarray, ...] = ()
+    y: np.ndarray = field(default_factory=lambda: np.empty(0))
+    positions: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+
+    @property
+    def offset(self) -> np.ndarray:
+        """The offset, or zeros."""
+        return self.extras.get("offset", np.zeros(len(self.values)))
+
+    @property
+    def trials(self) -> np.ndarray:
+        """The trials, or ones."""
+        return self.extras.get("trials", np.ones(len(self.values)))
+
+    def take(self, rows: np.ndarray | slice) -> "Rows":
+        """Give what predicts some of the rows."""
+        extras = {role: values[rows] for role, values in self.extras.items()}
+        return Rows(self.values[rows], extras, tuple(values[rows] for values in self.groups))
+
+
+@dataclass(frozen=True, eq=False)
+class DesignData:
+    """A design, whether it was in memory, streamed or saved.
+
+    If `is_wide`, the reduction has only the base and the main effects. If it was streamed, the
+    reduction is of all the rows, and `rows` is a sample.
+    """
+
+    spec: Spec
+    rows: Rows
+    reduction: Reduction
+    notices: tuple[str, ...] = ()
+    is_wide: bool = False
+
+    @property
+    def encoding(self) -> Encoding:
+        """The spec's."""
+        return self.spec.encoding
+
+    @property
+    def space(self) -> Space:
+        """The encoding's."""
+        return self.spec.encoding.space
+
+    @property
+    def family(self) -> Family:
+        """The spec's."""
+        return self.spec.family
+
+    @property
+    def is_sample(self) -> bool:
+        """Whether the rows here are only a sample of those that were reduced."""
+        return self.reduction.n != len(self.rows.y)
+
+    @cached_property
+    def root_weights(self) -> np.ndarray:
+        """The square roots of the weights, scaled to a mean weight of one."""
+        return np.sqrt(self.spec.weights(self.rows))
+
+    @cached_property
+    def frame(self) -> tuple[np.ndarray, Reduction]:
+        """An orthonormal basis of the weighted columns, and their reduction in its coordinates."""
+        frame, triangle = np.linalg.qr(self.matrix() * self.root_weights[:, None])
+        return frame, Reduction(
+            np.pad(triangle, ((0, 0), (0, 1))), len(frame), self.encoding.term_of
+        )
+
+    def matrix(self) -> np.ndarray:
+        """Build the intercept and the columns that the computation uses."""
+        return self.encoding.with_intercept(self.rows.values)
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        """Yield the matrix that was reduced, some rows at a time."""
+        return _blocks(self.spec, self.rows, self.is_wide)
+
+    def restricted(self, terms: np.ndarray) -> "DesignData":
+        """Keep, and build, the columns of some terms. They must include their ancestors."""
+        spec = replace(self.spec, encoding=replace(self.encoding, terms=terms))
+        if not self.is_sample:
+            return reduced(spec, self.rows, self.notices)
+        return replace(self, spec=spec, reduction=self.reduction.restricted(terms))
+
+    def unrestricted(self) -> "DesignData":
+        """Undo `restricted`."""
+        if self.is_sample:
+            raise HeredityError("The data were streamed, so this needs ph.fit on them again.")
+        spec = replace(self.spec, encoding=self.encoding.whole)
+        return reduced(spec, self.rows, self.notices, spec.is_wide_for(len(self.rows.y)))
+
+    def with_response(self, y: np.ndarray) -> "DesignData":
+        """Give this design for another response in the same rows."""
+        if np.array_equal(y, self.rows.y):
+            return self
+        if np.shape(y) != self.rows.y.shape or not np.isfinite(y).all():
+            raise HeredityError(
+                f"observed must be {len(self.rows.y):,} finite numbers, as design.y is; got shape "
+                f"{np.shape(y)} with {(~np.isfinite(y)).sum()} missing or infinite."
+            )
+        return reduced(self.spec, replace(self.rows, y=np.array(y, dtype=float)), self.notices)
+
+    def with_family(self, family: Family) -> "DesignData":
+        """Give this design under another family or link, with all its columns built."""
+        if family == self.family and not self.is_wide:
+            return self
+        family.check_options(weights="weights" in self.rows.extras)
+        return reduced(replace(self.spec, family=family), self.rows, self.notices)
+
+    def alias_notices(self) -> list[str]:
+        """Name the columns of the reduction that earlier ones determine."""
+        labels = _built(self.encoding, self.is_wide).labels
+        if not (aliases := listing(self.reduction.aliases(labels), 6)):
+            return []
+        return [f"Aliased columns add nothing to a model that has their partners: {aliases}."]
+
+
+def reduced(
+    spec: Spec, rows: Rows, notices: tuple[str, ...] = (), is_wide: bool = False
+) -> DesignData:
+    """Check that rows can be analysed, and reduce them."""
+    name, target = spec.response.name, spec.family.target(rows.y, rows.trials, rows.offset)
+    if spec.family.is_categorical and not np.isin(rows.y, range(len(spec.family.levels))).all():
+        raise HeredityError(f'{name} must be 0 or 1, or the design have family="bernoulli".')
+    if is_constant(target):
+        raise HeredityError(f"The response {name} is constant, so there is nothing to explain.")
+    term_of = _built(spec.encoding, is_wide).term_of
+    reduction = Reduction.of(_blocks(spec, rows, is_wide), term_of, *mean_and_sd(target))
+    return DesignData(spec, rows, check_base(spec, reduction), notices, is_wide)
+
+
+def check_base(spec: Spec, reduction: Reduction) -> Reduction:
+    """Return a reduction whose base model leaves something to explain."""
+    if reduction.p0 >= reduction.n:
+        raise HeredityError(
+            f"The base model has {reduction.p0} parameters for {reduction.n} rows. Use fewer "
+            "base terms."
+        )
+    exact = reduction.residual @ reduction.residual < RSS_RATIO_FLOOR * reduction.n
+    if exact and spec.family.is_least_squares:
+        raise HeredityError(
+            f"The base terms fit {spec.response.name} exactly: nothing is left to explain."
+        )
+    return reduction
+
+
+def _built(encoding: Encoding, is_wide: bool) -> Encoding:
+    if not is_wide:
+        return encoding
+    return replace(encoding, terms=np.flatnonzero(encoding.space.graph.order == 1))
+
+
+def _blocks(spec: Spec, rows: Rows, is_wide: bool) -> Iterator[np.ndarray]:
+    target = spec.family.target(rows.y, rows.trials, rows.offset)
+    center, scale = mean_and_sd(target)
+    encoding, y = _built(spec.encoding, is_wide), (target - center) / scale
+    return weighted_blocks(encoding, rows.values, y, np.sqrt(spec.weights(rows)))

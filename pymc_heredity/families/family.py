@@ -1,0 +1,177 @@
+"""What the rest of the package may ask of a family. The defaults suit the log link."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from scipy import special
+
+from pymc_heredity.errors import HeredityError
+from pymc_heredity.families import FAMILIES
+
+# Keeps a far extrapolation finite.
+_LARGEST_LOG = 300.0
+_RARE_SHARE = 0.02
+_RARE_COUNT = 5
+
+
+class Pointwise(NamedTuple):
+    """What `Family.log_likelihood` reads, and the two derivatives in `eta` that it fills in.
+
+    `levels` are the distinct responses and `repeats` their counts. The rest is by row: `eta` is
+    the linear predictor with its offset, and `curvature` is minus the second derivative.
+    """
+
+    y: np.ndarray
+    trials: np.ndarray
+    levels: np.ndarray
+    repeats: np.ndarray
+    eta: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A distribution for the response, with its link and any classes that the data gave it.
+
+    Attributes
+    ----------
+    name, links
+        What `family=` and `link=` take. The first link is the default.
+    dispersion : str or None
+        The name, in the posterior, of a positive parameter that all rows share.
+    is_least_squares : bool
+        Whether the response is the linear predictor plus normal noise. Then the QR reduction is
+        sufficient, and weights, group-level terms, wide designs and streaming all work.
+    is_categorical, is_discrete, takes_trials : bool
+        Whether the response is read as classes, is a whole number, and needs `trials=`.
+    separation, overdispersion_remedy : str
+        For notices: what models with no finite estimate do, and what to do about too much spread.
+    """
+
+    link: str
+    levels: tuple[str, ...] = ()
+
+    name: ClassVar[str]
+    links: ClassVar[tuple[str, ...]] = ("log",)
+    dispersion: ClassVar[str | None] = None
+    is_least_squares: ClassVar[bool] = False
+    is_categorical: ClassVar[bool] = False
+    is_discrete: ClassVar[bool] = False
+    takes_trials: ClassVar[bool] = False
+    separation: ClassVar[str] = "have no finite estimate"
+    overdispersion_remedy: ClassVar[str] = ""
+
+    @property
+    def is_latent_normal(self) -> bool:
+        """Whether the response is the sign of the linear predictor plus standard normal noise."""
+        return False
+
+    def check_options(
+        self, *, weights: bool = False, trials: bool = False, groups: bool = False
+    ) -> None:
+        """Refuse weights, trials or group-level terms that this family cannot use."""
+        if trials != self.takes_trials:
+            raise HeredityError('trials= and family="binomial" go together.')
+        if weights and not self.is_least_squares:
+            raise HeredityError(
+                "Precision weights are for a Gaussian response. Use offset= for exposures, or "
+                'family="binomial" with trials= for repeated rows.'
+            )
+        if groups and not self.is_least_squares:
+            raise HeredityError(
+                "Group-level terms are for a Gaussian response. For other families, write a PyMC "
+                "model with ph.Heredity."
+            )
+
+    def faults(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        """Mark the rows that the family cannot have, under words such as "is negative"."""
+        return {}
+
+    def with_levels(self, response: str, levels: tuple[str, ...]) -> Self:
+        """Check and take the classes of a categorical response."""
+        return self
+
+    def notices(self, response: str, y: np.ndarray, trials: np.ndarray) -> list[str]:
+        """Give anything to tell the user of the response."""
+        return []
+
+    def target(self, y: np.ndarray, trials: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """Give the response for least squares, which in other families only guides the jumps."""
+        return y
+
+    def start(self, y: np.ndarray, trials: np.ndarray, offset: np.ndarray) -> float:
+        """Guess the intercept of the empty model."""
+        return np.log(y.sum()) - special.logsumexp(offset)
+
+    @staticmethod
+    def log_likelihood(rows: Pointwise, log_dispersion: float) -> float:
+        """Sum the log densities, up to a constant, and fill in their derivatives.
+
+        With a dispersion, add the log prior of its log. Numba compiles this, and it may not
+        allocate: write loops over `math`.
+        """
+        raise NotImplementedError
+
+    def pseudo_observations(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """Give each row at a bound of the response its signed share of a step away from it."""
+        return np.zeros(len(y))
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        """Invert the link. With trials, this is the mean of one."""
+        return np.exp(np.minimum(eta, _LARGEST_LOG))
+
+    @abstractmethod
+    def distribution(self, mean: np.ndarray, dispersion: Any, trials: np.ndarray) -> Any:
+        """Give the response's SciPy distribution. The arguments broadcast together."""
+
+    @abstractmethod
+    def variance(self, mean: np.ndarray, dispersion: Any, trials: np.ndarray) -> np.ndarray | None:
+        """Give the variance of y / trials from the dispersion's draws, if it follows the mean."""
+
+    def response_label(self, response: str) -> str:
+        """Name what is predicted."""
+        return response
+
+    def mean_label(self, response: str) -> str:
+        """Name the mean of the response."""
+        return f"Mean of {response}"
+
+    def linear_label(self, response: str) -> str:
+        """Name the linear predictor."""
+        return f"{self.link}(mean of {response})"
+
+    def describe(self, response: str) -> list[str]:
+        """Give the sentences that a summary has on the family."""
+        event = f"; the event is {response} = {self.levels[1]}" if self.levels else ""
+        return [f"Family {self.name} with the {self.link} link{event}."]
+
+    def arguments(self) -> dict[str, str]:
+        """Give the arguments of `fit` that choose this family."""
+        return {"family": self.name, "link": self.link}
+
+    def in_place_of(self, other: "Family") -> Self | None:
+        """Give this family for a design made with `other`: the same one, or the default."""
+        if other.name not in (self.name, FAMILIES[0]):
+            return None
+        return replace(self, levels=other.levels or ("0", "1") * self.is_categorical)
+
+
+def count_faults(values: np.ndarray) -> dict[str, np.ndarray]:
+    """Mark the values that are not counts."""
+    return {
+        "must be a count, but is negative": values < 0,
+        "must be a count, but is fractional": values % 1 > 0,
+    }
+
+
+def rarity_notices(response: str, rarer: float, total: float) -> list[str]:
+    """Say so if one outcome is so rare that the data hold little information."""
+    if rarer >= max(_RARE_COUNT, min(_RARE_SHARE * total, 50)):
+        return []
+    return [
+        f"{response} has only {rarer:,.0f} of its rarer outcome in {total:,.0f}. That is little "
+        "information, so the findings lean on the priors."
+    ]

@@ -1,0 +1,52 @@
+"""Counts of variance mu + mu^2 / alpha."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy
+from numba.extending import register_jitable
+
+from pymc_heredity.families.family import Pointwise
+from pymc_heredity.families.poisson import Poisson
+
+
+@register_jitable
+def _log_gamma_ratio(x: float, shift: float) -> float:
+    """Give log Gamma(x + shift) - log Gamma(x), by Stirling's series where those would cancel."""
+    if x < 1e3:
+        return math.lgamma(x + shift) - math.lgamma(x)
+    leading = (x - 0.5) * math.log1p(shift / x) + shift * (math.log(x + shift) - 1)
+    return leading - shift / (12 * x * (x + shift))
+
+
+class NegativeBinomial(Poisson):
+    """Poisson counts with gamma noise in the mean. 1 / sqrt(alpha) is standard exponential."""
+
+    name = "negativebinomial"
+    dispersion = "alpha"
+    overdispersion_remedy = ""
+
+    @staticmethod
+    def log_likelihood(rows: Pointwise, log_dispersion: float) -> float:
+        alpha = math.exp(log_dispersion)
+        total = -0.5 * log_dispersion - 1 / math.sqrt(alpha)
+        for k, level in enumerate(rows.levels):
+            total += rows.repeats[k] * (_log_gamma_ratio(level + 1, alpha - 1) - math.lgamma(alpha))
+        for i, y in enumerate(rows.y):
+            ratio = math.exp(rows.eta[i] - log_dispersion)
+            share = ratio / (1 + ratio)
+            total -= y * math.log1p(1 / ratio) + alpha * math.log1p(ratio)
+            rows.slope[i] = y / (1 + ratio) - alpha * share
+            rows.curvature[i] = (y + alpha) * share / (1 + ratio)
+        return total
+
+    def distribution(self, mean: np.ndarray, dispersion: Any, trials: np.ndarray) -> Any:
+        share = dispersion / (dispersion + np.clip(mean, 1e-300, 1e15))
+        return scipy.stats.nbinom(dispersion, np.minimum(share, 1 - 1e-16))
+
+    def variance(self, mean: np.ndarray, dispersion: Any, trials: np.ndarray) -> np.ndarray:
+        return mean + mean**2 * (1 / dispersion).mean()
+
+
+FAMILY = NegativeBinomial

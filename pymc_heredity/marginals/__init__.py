@@ -1,0 +1,1 @@
+"""How coefficients are integrated out. Each way takes any family that suits it."""

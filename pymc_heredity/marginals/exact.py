@@ -1,0 +1,99 @@
+"""The Gaussian linear model, where everything is exact."""
+
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from pymc_heredity.design.reduction import first_columns, span
+from pymc_heredity.errors import HeredityError
+from pymc_heredity.marginals.least_squares import LeastSquares
+from pymc_heredity.marginals.marginal import Marginal, Parameters, too_large
+from pymc_heredity.priors.cells import Cells
+from pymc_heredity.search.enumeration.tally import Tally
+from pymc_heredity.search.enumeration.tree import score_every_model
+from pymc_heredity.search.scorers.columns import (
+    Columns,
+    Source,
+    build_columns,
+    columns_of,
+    correlate,
+    wide_columns,
+)
+from pymc_heredity.search.scorers.gaussian import GaussianScorer, new_gaussian
+from pymc_heredity.search.walk.scored import MAX_MODELS
+from pymc_heredity.search.walk.scoring import Scoring
+from pymc_heredity.search.walk.screening import screen
+from pymc_heredity.search.walk.thinning import Budget
+
+_MAX_ENUMERATED = 10**11
+_CHEAP_WORK = 1 << 30
+# With more terms than this, scoring around hopeless proposals costs more than the table gains.
+_LARGE = 200
+
+
+class ExactMarginal(Marginal):
+    """Normal errors of unknown variance."""
+
+    @property
+    def budget(self) -> Budget:
+        """In a large space one step can score thousands of models."""
+        large = self.design.space.n_terms > _LARGE
+        return Budget(first=16, most=1024, scorings=8000) if large else Budget(64, 1024, 4000)
+
+    def new_scoring(self, rng: np.random.Generator) -> Scoring:
+        return Scoring(self._scorer(), self.proposal_weights, self.design.space.n_terms > _LARGE)
+
+    def draw(
+        self, models: sparse.csr_array, state: np.ndarray, rng: np.random.Generator
+    ) -> Parameters:
+        """Draw g, sigma and the coefficients exactly."""
+        return LeastSquares(self.design.reduction, self.coef_prior).draw(models, rng)
+
+    def is_cheap_to_enumerate(self, n_models: int) -> bool:
+        """Tell whether enumeration takes about a second at most, and keeps every model."""
+        if n_models > MAX_MODELS or self.design.is_wide:
+            return False
+        n_columns, length = self._columns.vectors.shape
+        widest = int(np.diff(self._columns.first).max(initial=0))
+        return n_models * widest * min(4 * widest, n_columns) * length <= _CHEAP_WORK
+
+    def enumerate(self, cells: Cells, n_models: int | None, tally: Tally, cores: int) -> None:
+        """Score every model."""
+        if n_models is None or n_models > _MAX_ENUMERATED:
+            raise too_large(f"{_MAX_ENUMERATED:,} models")
+        if self.design.is_wide:
+            raise HeredityError(
+                f"With {self.design.encoding.n_columns:,} columns for {len(self.design.rows.y):,} "
+                'rows, this design is too wide for method="exact". Use method="mcmc".'
+            )
+        score_every_model(cells, self._scorer, n_models, tally, cores)
+
+    def _scorer(self) -> GaussianScorer:
+        laid_out = wide_columns(*self._source) if self.design.is_wide else self._columns
+        return new_gaussian(self.design.reduction, laid_out, self.coef_prior)
+
+    def _screen(self) -> np.ndarray:
+        if not self.design.is_wide:
+            return super()._screen()
+        source, first, y = self._source
+        readers = partial(correlate, source), partial(build_columns, source)
+        return screen(self.design.space.graph, first, y, len(y), *readers)
+
+    @cached_property
+    def _columns(self) -> Columns:
+        return columns_of(self.design.reduction)
+
+    @cached_property
+    def _source(self) -> tuple[Source, np.ndarray, np.ndarray]:
+        """A wide design's recipe for its columns, where its terms start, and its unit residual."""
+        design, n_base = self.design, self.design.reduction.n_base
+        data = np.vstack([block[:, [*range(1 + n_base), -1]] for block in design.blocks()])
+        lengths = np.append(np.linalg.norm(data[:, 0]), design.reduction.lengths[:n_base])
+        base, y = span(data[:, :-1] / lengths)[0], data[:, -1]
+        for _ in range(2):
+            y = y - base @ (y @ base)
+        factors = np.ascontiguousarray(design.encoding.factors[n_base:])
+        parts = design.encoding.basis(design.rows.values), factors, design.root_weights, base.T
+        source = Source(*map(np.ascontiguousarray, parts))
+        return source, first_columns(design.encoding.term_of), y / np.linalg.norm(y)

@@ -1,0 +1,124 @@
+"""Albert-Chib augmentation: given latent normal variables, the model is Gaussian."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from pymc_heredity.design.data import DesignData
+from pymc_heredity.errors import HeredityError
+from pymc_heredity.marginals.laplace import LaplaceMarginal, separation_notices
+from pymc_heredity.marginals.marginal import Marginal, Parameters
+from pymc_heredity.marginals.probit_integral import NUMPY, probit_log_marginal
+from pymc_heredity.priors.coefficient import CoefficientPrior, GPrior, Intrinsic
+from pymc_heredity.search.keys import by_model
+from pymc_heredity.search.scorers.bayes_factors import latent_bayes_factors
+from pymc_heredity.search.scorers.columns import columns_of
+from pymc_heredity.search.scorers.gaussian import new_gaussian
+from pymc_heredity.search.scorers.probit import Probit, set_latent
+from pymc_heredity.search.walk.scoring import Nuisance, Scoring
+from pymc_heredity.search.walk.thinning import Budget
+
+_JUMPS_PER_SWEEP = 4
+_CHECKED_FOR_SEPARATION = 200
+
+
+class LatentMarginal(Marginal):
+    """A binary response that tells whether a latent normal variable is positive."""
+
+    nuisance = "the latent variables of the probit model"
+
+    def __init__(self, design: DesignData, coef_prior: CoefficientPrior) -> None:
+        if not isinstance(coef_prior, Intrinsic | GPrior):
+            raise HeredityError(
+                f"The probit link takes Intrinsic() or GPrior(), not {coef_prior}: its sampler "
+                'needs a fixed g. The other priors work with link="logit".'
+            )
+        super().__init__(design, coef_prior)
+
+    @property
+    def budget(self) -> Budget:
+        """Sweeps cost in proportion to the rows, and outdate every score."""
+        scorings = int(np.clip(1_500_000 // (len(self.design.rows.y) + 500), 200, 2000))
+        return Budget(first=4 * _JUMPS_PER_SWEEP, most=256, scorings=scorings)
+
+    def g(self, p: Any) -> Any:
+        """Give g for a model of rank `p`. The intrinsic prior's is 2 n / p."""
+        n = np.float64(len(self.design.rows.y))
+        return (
+            0 * p + (self.coef_prior.g or n) if isinstance(self.coef_prior, GPrior) else 2 * n / p
+        )
+
+    def new_scoring(self, rng: np.random.Generator) -> Scoring:
+        """Make a scorer, with latent variables drawn under the intercept alone."""
+        self._check_base()
+        (frame, reduction), y = self.design.frame, self.design.rows.y
+        offset = np.array(self.design.rows.offset)
+        inner = new_gaussian(reduction, columns_of(reduction), GPrior())
+        p = np.arange(reduction.p0, reduction.p0 + len(inner.bayes_factors.scale), dtype=float)
+        base = np.eye(reduction.p0, frame.shape[1])
+        base[1:, 1:] = reduction.base_basis.T
+        scorer = Probit(
+            inner._replace(bayes_factors=latent_bayes_factors(inner.bayes_factors, self.g(p))),
+            self._frame_rows,
+            base,
+            sign=np.empty(len(y)),
+            latent=np.empty(len(y)),
+            latent_in_frame=np.empty(frame.shape[1]),
+            offset=offset,
+            offset_in_frame=offset @ frame,
+        )
+        set_latent(scorer, draw_latent(y, offset - offset.mean() + special.ndtri(y.mean()), rng))
+        nuisance = Nuisance(_JUMPS_PER_SWEEP, size=frame.shape[1])
+        return Scoring(scorer, self.proposal_weights, nuisance=nuisance, memo_edges=0)
+
+    def draw(
+        self, models: sparse.csr_array, state: np.ndarray, rng: np.random.Generator
+    ) -> Parameters:
+        """Read the coefficients off the linear predictors that the chain drew."""
+        reduction = self.design.frame[1]
+        coefficients = np.zeros((len(state), len(reduction.term_of) + 1))
+        for members, rows in by_model(models):
+            columns = reduction.independent_columns(members)
+            left, upper = np.linalg.qr(reduction.triangle[:, columns])
+            coefficients[np.ix_(rows, columns)] = np.linalg.solve(upper, (state[rows] @ left).T).T
+        share = self._logit.separated_share(models[:: 1 + len(state) // _CHECKED_FOR_SEPARATION])
+        notices = separation_notices(self.design.family, share, "The prior keeps them finite")
+        return Parameters(coefficients, {}, notices)
+
+    def log_bayes_factors(self, models: sparse.csr_array) -> np.ndarray:
+        """Integrate the coefficients out of each model by importance sampling."""
+        reduction = self.design.frame[1]
+
+        def log_marginal(active: np.ndarray) -> float:
+            columns = np.pad(reduction.selectable[:, active], ((0, 0), (0, 1)))
+            return probit_log_marginal(NUMPY, self.design, self.g, columns, self.design.rows.y)
+
+        return np.array([*map(log_marginal, reduction.active(models))]) - log_marginal(np.arange(0))
+
+    @cached_property
+    def _frame_rows(self) -> np.ndarray:
+        return np.ascontiguousarray(self.design.frame[0].T)
+
+    @cached_property
+    def _logit(self) -> LaplaceMarginal:
+        """Separation does not depend on the link, and the default one detects it."""
+        family = replace(self.design.family, link=self.design.family.links[0])
+        return LaplaceMarginal(self.design.with_family(family), GPrior())
+
+    def _check_base(self) -> None:
+        nothing = sparse.csr_array((1, self.design.space.n_terms), dtype=bool)
+        if self.design.space.base and self._logit.separated_share(nothing):
+            raise HeredityError(
+                "The base terms predict some outcomes perfectly, and their prior is flat, so the "
+                'probit posterior does not exist. Take them out of the base, or use link="logit".'
+            )
+
+
+def draw_latent(y: np.ndarray, mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw unit normals that are positive just where y is 1, by inversion in logs."""
+    sign = 2 * y - 1
+    tail = special.log_ndtr(sign * mean) - rng.standard_exponential(mean.shape)
+    return sign * np.maximum(sign * mean - special.ndtri_exp(tail), 1e-300)

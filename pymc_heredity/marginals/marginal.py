@@ -1,0 +1,109 @@
+"""What the rest of the package asks of a marginal likelihood."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_heredity.design.data import DesignData
+from pymc_heredity.errors import HeredityError
+from pymc_heredity.priors.cells import Cells
+from pymc_heredity.priors.coefficient import CoefficientPrior
+from pymc_heredity.search.enumeration.tally import Tally
+from pymc_heredity.search.walk.scoring import Scoring
+from pymc_heredity.search.walk.screening import ProposalWeights, new_proposal_weights, screen
+from pymc_heredity.search.walk.thinning import Budget
+
+_ROWS_FOR_LIKENESS = 2000
+
+
+class Parameters(NamedTuple):
+    """Draws of the collapsed parameters, a row for each, and anything to tell the user of them.
+
+    `coefficients` are the intercept's and the computed columns'. `others` are named as in the
+    posterior; a group-level effect has a column for each level.
+    """
+
+    coefficients: np.ndarray
+    others: dict[str, np.ndarray]
+    notices: tuple[str, ...] = ()
+
+    def take(self, rows: np.ndarray | slice) -> "Parameters":
+        """Keep some draws."""
+        return Parameters(self.coefficients[rows], {k: x[rows] for k, x in self.others.items()})
+
+
+class Marginal(ABC):
+    """A design and a coefficient prior, with one way of integrating the coefficients out.
+
+    Attributes
+    ----------
+    nuisance : str or None
+        What a model's score depends on besides the model. Without any, scores are Bayes factors.
+    """
+
+    nuisance: ClassVar[str | None] = None
+
+    def __init__(self, design: DesignData, coef_prior: CoefficientPrior) -> None:
+        self.design, self.coef_prior = design, coef_prior
+
+    @property
+    @abstractmethod
+    def budget(self) -> Budget:
+        """How much work a draw may take."""
+
+    @property
+    def gains_from_threads(self) -> bool:
+        """Whether chains run faster side by side than in turn."""
+        return True
+
+    @abstractmethod
+    def new_scoring(self, rng: np.random.Generator) -> Scoring:
+        """Make a scorer for one chain."""
+
+    @abstractmethod
+    def draw(
+        self, models: sparse.csr_array, state: np.ndarray, rng: np.random.Generator
+    ) -> Parameters:
+        """Draw the parameters for each model, given the nuisance unknowns there if it has any."""
+
+    @cached_property
+    def proposal_weights(self) -> ProposalWeights:
+        """What least squares suggests to the jumps. That is valid for any family."""
+        encoding, values = self.design.encoding, self.design.rows.values
+        basis = encoding.basis(values[:: 1 + len(values) // _ROWS_FOR_LIKENESS])[:-1]
+        basis = basis - basis.mean(axis=1, keepdims=True)
+        basis /= np.maximum(np.linalg.norm(basis, axis=1, keepdims=True), 1e-300)
+        starts = np.cumsum([0, *(len(predictor.mean) for predictor in encoding.predictors)])[:-1]
+        by_predictor = np.maximum.reduceat(abs(basis @ basis.T), starts)
+        likeness = np.maximum.reduceat(by_predictor, starts, axis=1)
+        return new_proposal_weights(self.design.space, self._screen(), likeness)
+
+    def _screen(self) -> np.ndarray:
+        reduction, x = self.design.reduction, self.design.reduction.selectable
+        response = reduction.first_column, reduction.residual, reduction.n
+        return screen(self.design.space.graph, *response, lambda r: r @ x, lambda at: x[:, at])
+
+    def is_cheap_to_enumerate(self, n_models: int) -> bool:
+        """Tell whether enumeration takes a few seconds at most."""
+        return False
+
+    def enumerate(self, cells: Cells, n_models: int | None, tally: Tally, cores: int) -> None:
+        """Score every model into `tally`, or say why not."""
+        raise HeredityError(
+            f'method="exact" needs each model\'s marginal likelihood, but here a score depends on '
+            f'{self.nuisance}. Use method="mcmc".'
+        )
+
+    def log_bayes_factors(self, models: sparse.csr_array) -> np.ndarray:
+        """Give a few models' Bayes factors where scores are not those, if that is possible."""
+        return np.full(models.shape[0], np.nan)
+
+
+def too_large(limit: str) -> HeredityError:
+    """Refuse an enumeration."""
+    return HeredityError(
+        f'This space is too large for method="exact", whose limit is {limit}. Use method="mcmc".'
+    )

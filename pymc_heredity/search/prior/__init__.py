@@ -1,0 +1,1 @@
+"""The model prior in compiled code."""

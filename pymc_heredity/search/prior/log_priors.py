@@ -1,0 +1,108 @@
+"""The prior of many models at once, under one prior or several."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from pymc_heredity.priors.cells import Cells
+from pymc_heredity.search.keys import distinct
+from pymc_heredity.search.prior import cursor as cur
+from pymc_heredity.search.prior.cursor import Cursor
+from pymc_heredity.search.prior.effects import Effects, move_with_effects, new_effects, shift_counts
+from pymc_heredity.search.runtime.internals import by_reference
+from pymc_heredity.search.runtime.jit import compiled, entry_point, inlined_early
+from pymc_heredity.search.runtime.vectors import contains
+from pymc_heredity.space.monomials import distinct_rows
+
+# With more terms, finding the cells that priors share costs more than a pass for each prior.
+_MOST_TERMS_TO_SHARE = 5000
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+@compiled
+def _one_more(cursor: Cursor, members: np.ndarray) -> int:
+    """Give the term by which a model exceeds the cursor's, or -1 if it differs in another way."""
+    extra, n_extra = -1, 0
+    for term in members:
+        if not cursor.gamma[term]:
+            extra, n_extra = term, n_extra + 1
+    return extra if n_extra == 1 and len(members) == cursor.size[0] + 1 else -1
+
+
+@inlined_early
+def _resting_place(members: np.ndarray, following: np.ndarray, scratch: np.ndarray) -> np.ndarray:
+    """Give what a model shares with the next if that is all but one term, or else the model."""
+    size = 0
+    for term in members:
+        scratch[size] = term
+        size += contains(following, term)
+    return scratch[:size] if size == len(members) - 1 else members
+
+
+@entry_point
+def _visit(
+    effects: Effects,
+    start: np.ndarray,
+    terms: np.ndarray,
+    scratch: np.ndarray,
+    keys: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Give each model its log prior, and a key for its counts of terms by cell.
+
+    A table lists a model's neighbours together, so the cursor can wait one term short of most.
+    """
+    effects = by_reference(effects)
+    cursor = effects.cursor
+    for row in range(len(out)):
+        members = terms[start[row] : start[row + 1]]
+        if _one_more(cursor, members) < 0:
+            following = terms[start[row + 1] : start[min(row + 2, len(out))]]
+            move_with_effects(effects, _resting_place(members, following, scratch))
+        extra = _one_more(cursor, members)
+        if extra >= 0:
+            shift_counts(effects, extra, 1)
+        log_draw = cur.log_draw_probability(cursor)
+        out[row] = -np.inf if math.isnan(log_draw) else cur.log_prior(cursor.prior, log_draw)
+        for counts in (cursor.eligible, cursor.included):
+            for count in counts:
+                keys[row] = (keys[row] ^ keys[row] >> np.uint64(29)) * _ODD + np.uint64(count)
+        if extra >= 0:
+            shift_counts(effects, extra, -1)
+
+
+def _visited(cells: Cells, models: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    models.sort_indices()
+    rows = models.indptr.astype(np.int64), models.indices.astype(np.int32, copy=False)
+    keys, out = np.ones(models.shape[0], np.uint64), np.empty(models.shape[0])
+    _visit(new_effects(cells), *rows, np.empty(models.shape[1], np.int32), keys, out)
+    return keys, out
+
+
+def log_priors(cells: Cells, models: sparse.csr_array) -> np.ndarray:
+    """Give the log prior of each row of indicators."""
+    return _visited(cells, models)[1]
+
+
+def log_priors_under_each(
+    priors: Sequence[Cells], models: sparse.csr_array
+) -> Iterator[np.ndarray]:
+    """Yield `log_priors` for each prior, from one model of each set that no prior tells apart."""
+    if len(priors) < 2 or models.shape[1] > _MOST_TERMS_TO_SHARE:
+        return (log_priors(cells, models) for cells in priors)
+    first, which = distinct(_visited(_common_refinement(tuple(priors)), models)[0])
+    return (log_priors(cells, models[first])[which] for cells in priors)
+
+
+@lru_cache(maxsize=2)
+def _common_refinement(priors: tuple[Cells, ...]) -> Cells:
+    """Give cells of which each prior's are unions."""
+    by_entry = np.column_stack([cells.cell_of.ravel() for cells in priors])
+    # Every prior numbers its ineligible cell last, so that row sorts last too.
+    rows, cell = distinct_rows(np.vstack([by_entry, [len(cells.a) for cells in priors]]))
+    cell_of = cell[:-1].reshape(priors[0].cell_of.shape).astype(np.int32)
+    ones, none = np.ones(len(rows) - 1), np.zeros(len(rows) - 1, dtype=np.int64)
+    return Cells(priors[0].graph, cell_of, ones, ones, none, none, True)

@@ -1,0 +1,1 @@
+"""Marginal likelihoods in compiled code, behind one interface."""

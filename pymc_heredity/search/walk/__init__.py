@@ -1,0 +1,1 @@
+"""The Markov chain over models: its jumps, its memory and its output."""

@@ -1,0 +1,125 @@
+"""One Markov chain over models."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_heredity.priors.cells import Cells
+from pymc_heredity.search.prior import cursor as cur
+from pymc_heredity.search.prior.effects import new_effects
+from pymc_heredity.search.runtime.callback import CallbackFailed
+from pymc_heredity.search.walk.draws import Draws
+from pymc_heredity.search.walk.loop import PROGRESS, Plan, loop_for
+from pymc_heredity.search.walk.memo import Walk, forget_memo, new_memo
+from pymc_heredity.search.walk.scored import Scored, harvest, merge
+from pymc_heredity.search.walk.scoring import Scoring
+from pymc_heredity.search.walk.settings import Settings
+
+_MOST_LISTED = 2048
+
+
+class Chain:
+    """A chain's position, `gamma`, and its memory.
+
+    With `keep_scored`, a memo that fills up is saved to the table of scored models before it is
+    cleared. While `tuning`, updates of nuisance unknowns may adapt.
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        scoring: Scoring,
+        settings: Settings,
+        rng: np.random.Generator,
+        keep_scored: bool = False,
+    ) -> None:
+        self._walk = Walk(
+            new_effects(cells),
+            cur.new_cursor(cells),
+            scoring.weights,
+            new_memo(cells.graph, scoring.memo_edges),
+            scoring.scorer,
+        )
+        running = np.cumsum(settings.frequencies)
+        terms = np.arange(len(cells.graph), dtype=np.int32)
+        jumps = running / running[-1], settings.posterior_weight, scoring.early_rejection
+        self._plan = Plan(*jumps, scoring.nuisance, watched=terms, column_of=terms)
+        self._python, self._rng, self._keep_scored = scoring.python, rng, keep_scored
+        self._saved: list[Scored] = []
+        self._progress = np.zeros(1, PROGRESS)
+        self._earlier_draws = self._n_listed = 0
+        self.gamma, self.tuning = np.zeros(len(cells.graph), dtype=bool), False
+
+    def watch(self, terms: np.ndarray | None) -> None:
+        """Record only these terms, which the draws must keep to; or with None, list the members."""
+        watched = np.empty(0, np.int32) if terms is None else terms.astype(np.int32)
+        column_of = np.full(len(self.gamma), -1, dtype=np.int32)
+        column_of[watched] = np.arange(len(watched))
+        self._plan = self._plan._replace(watched=watched, column_of=column_of)
+        self._n_listed = min(len(self.gamma), _MOST_LISTED) if terms is None else 0
+
+    @property
+    def n_scored(self) -> int:
+        """How many times a model has been scored: the chain's work so far."""
+        return int(self._walk.memo.used[0]["scored"])
+
+    @property
+    def n_draws(self) -> int:
+        """How many draws have been made. Another thread may read this during a run."""
+        return self._earlier_draws + int(self._progress[0]["draw"])
+
+    @property
+    def stopped(self) -> bool:
+        """Whether `stop` was called."""
+        return bool(self._progress[0]["stop"])
+
+    def stop(self) -> None:
+        """Make the current run, and any later one, return the draws that it has."""
+        self._progress[0]["stop"] = 1
+
+    def run(self, n_draws: int, thin: int, *, moving: bool = True) -> Draws:
+        """Continue from `gamma` with `thin` jumps a draw, or only update nuisance unknowns."""
+        return self._fill(self._empty(n_draws), thin=thin, moving=moving)
+
+    def run_from_each(self, starts: np.ndarray, thin: int) -> Draws:
+        """Make `thin` jumps from each row of `starts`. With none, this describes those models."""
+        out = self._empty(len(starts))
+        out.gamma[:] = starts
+        return self._fill(out, thin=thin, restart=True)
+
+    def forget(self) -> None:
+        """Drop the memo, as is needed when the scorer's answers change."""
+        forget_memo(self._walk.memo)
+
+    def take_scored(self) -> Scored:
+        """Give the table of the models scored since the last call, and forget them."""
+        table = merge([*self._saved, harvest(self._walk.memo)])
+        self._saved = []
+        self.forget()
+        return table
+
+    def compile(self) -> None:
+        """Have the loop compiled now, without scoring anything."""
+        self.run(0, 0)
+        self.forget()
+
+    def _empty(self, n_draws: int) -> Draws:
+        plan = self._plan
+        return Draws.empty(n_draws, len(plan.watched), plan.nuisance.size, self._n_listed)
+
+    def _fill(self, out: Draws, **options: Any) -> Draws:
+        plan, at = self._plan._replace(tuning=self.tuning, **options), self._progress[0]
+        advance = loop_for(type(self._walk.scorer).__name__)
+        self._earlier_draws, at["draw"], at["jump"] = self.n_draws, 0, 0
+        while True:
+            try:
+                advance(self._walk, plan, self._rng, self.gamma, self._progress, out)
+            except CallbackFailed:
+                assert self._python is not None
+                raise self._python.failure from None
+            if at["draw"] == len(out.score) or at["stop"]:
+                return out.take(slice(at["draw"]))
+            if self._keep_scored:
+                self._saved = [self.take_scored()]
+            else:
+                self.forget()

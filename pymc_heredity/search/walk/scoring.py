@@ -1,0 +1,32 @@
+"""What a likelihood gives to a chain."""
+
+from typing import Any, NamedTuple
+
+from pymc_heredity.search.runtime.callback import PythonFunction
+from pymc_heredity.search.walk.screening import ProposalWeights
+
+
+class Nuisance(NamedTuple):
+    """When a chain updates the other unknowns on which scores depend, and what it records of them.
+
+    An update comes after every `period` jumps, and between draws: `before` a draw's jumps, or after
+    them if it also draws what is recorded. The record has `size` values.
+    """
+
+    period: int = 0
+    size: int = 0
+    before: bool = False
+
+
+class Scoring(NamedTuple):
+    """A scorer for one chain, and how to use it. `python` is the function that it calls, if any.
+
+    The memo's size affects the chain's speed, and its path only through rounding.
+    """
+
+    scorer: Any
+    weights: ProposalWeights
+    early_rejection: bool = True
+    nuisance: Nuisance = Nuisance()
+    python: PythonFunction | None = None
+    memo_edges: int = 1 << 21

@@ -1,0 +1,39 @@
+"""How a chain moves: the user's choices, checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from pymc_heredity.errors import HeredityError, check_choice, check_count, check_number
+from pymc_heredity.search.walk.jumps import JUMPS
+
+DEFAULT_JUMPS = {"local": 0.45, "intermediate": 0.3, "global": 0.05, "ancestry": 0.15, "swap": 0.05}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a chain moves. A `thin` of None is chosen during tuning."""
+
+    frequencies: tuple[float, ...]
+    posterior_weight: float
+    thin: int | None
+
+    @classmethod
+    def checked(cls, jumps: object, posterior_weight: object, thin: object) -> "Settings":
+        """Validate a user's arguments."""
+        jumps = DEFAULT_JUMPS if jumps is None else jumps
+        if not isinstance(jumps, Mapping):
+            raise HeredityError(f"jumps must be a mapping such as {DEFAULT_JUMPS}, not {jumps!r}.")
+        for name in jumps:
+            check_choice("A key of jumps", name, JUMPS)
+        shares = [check_number(f"jumps[{n!r}]", jumps.get(n, 0), closed=True) for n in JUMPS]
+        if sum(shares) == 0:
+            raise HeredityError("jumps must give at least one kind a positive frequency.")
+        automatic = isinstance(thin, str) and thin == "auto"
+        return cls(
+            tuple(share / sum(shares) for share in shares),
+            check_number("posterior_weight", posterior_weight, 0, 1, closed=True),
+            None if automatic else check_count('thin, unless "auto",', thin),
+        )
+
+
+DEFAULT_SETTINGS = Settings.checked(None, 0.5, "auto")
