@@ -1,6 +1,7 @@
 """Binary and count responses: speed against plain PyMC, mixing, and Laplace's error."""
 
 import argparse
+import itertools
 import sys
 import time
 import warnings
@@ -64,18 +65,19 @@ def laplace() -> None:
     """Compare with importance sampling of the same prior, on 13 models and five data sets."""
     sys.path.insert(0, str(Path(__file__).parents[1]))
     from tests.families.test_laplace import FAMILIES, by_importance_sampling, case
+    from tests.helpers import COEF_PRIORS, fit
 
-    for family in FAMILIES:
-        for n in (50, 200, 1000):
-            errors = []
-            for seed in range(5):
-                data, options = case(family, n, seed)
-                design = ph.Design("y ~ a + b", data, degree=2, **options)
-                truth, scores, _ = by_importance_sampling(family, data, design)
-                exact = special.softmax(scores + truth.log_priors(ph.HOP())) @ truth.gamma
-                idata = ph.fit("y ~ a + b", data, degree=2, draws=1, progressbar=False, **options)
-                errors.append((ph.inclusion(idata).probability - exact).abs().max())
-            print(f"{family}, n = {n}: largest error in a probability {max(errors):.3f}")
+    for family, n in itertools.product(FAMILIES, (50, 200, 1000)):
+        errors = dict.fromkeys(COEF_PRIORS, 0.0)
+        for seed, prior in itertools.product(range(5), COEF_PRIORS):
+            data, options = case(family, n, seed)
+            truth, scores, _ = by_importance_sampling(family, prior, n=n, seed=seed)
+            exact = special.softmax(scores + truth.log_priors(ph.HOP())) @ truth.gamma
+            idata = fit("y ~ a + b", data, degree=2, draws=1, coef_prior=prior, **options)
+            errors[prior] = max(
+                errors[prior], (ph.inclusion(idata).probability - exact).abs().max()
+            )
+        print(f"{family}, n = {n}:", *(f"{type(x).__name__} {e:.4f}" for x, e in errors.items()))
 
 
 if __name__ == "__main__":

@@ -11,8 +11,9 @@ from pymc_heredity.families import FAMILIES, family_of
 
 PACKAGE = Path(ph.__file__).parent
 SOURCES = {p.relative_to(PACKAGE).as_posix(): p.read_text("utf-8") for p in PACKAGE.rglob("*.py")}
-# "gamma" also names the indicators.
-WORDS = {*FAMILIES, *(link for name in FAMILIES for link in family_of(name).links)} - {"gamma"}
+WORDS = {*FAMILIES, *(link for name in FAMILIES for link in family_of(name).links)}
+# These also name the indicators, and a function in formulas.
+WORDS -= {"gamma", "log"}
 
 
 def switches_on_the_family(source):

@@ -1,3 +1,6 @@
+import itertools
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,10 +8,11 @@ from scipy import optimize, special, stats
 
 import pymc_heredity as ph
 from tests import oracle
-from tests.helpers import fit, probabilities, simulated
+from tests.helpers import COEF_PRIORS, fit, probabilities, simulated
 
 N = 200
 FAMILIES = ["bernoulli", "binomial", "poisson", "negativebinomial"]
+COUNTS, WITH_ALPHA = FAMILIES[2:4], FAMILIES[3:]
 
 
 def case(family, n=N, seed=0):
@@ -39,72 +43,94 @@ def log_pmf(family, data, eta, log_alpha):
     )
 
 
-def importance_sample(family, data, x, p0, g_values, size=4000):
-    """Integrate likelihood times the prior N(0, g J^-1) of Li and Clyde, with no approximation.
+def nodes_of_g(prior, n, p):
+    """Give nodes and weights for g, from each prior's published definition."""
+    u, weights = np.polynomial.legendre.leggauss(80)
+    # Nodes crowd at both ends, where these quantile functions are steep.
+    u, weights = np.sin((u + 1) * np.pi / 4) ** 2, weights * np.sin((u + 1) * np.pi / 2) * np.pi / 4
+    g = {
+        ph.Intrinsic(): n / (p + 1) / stats.beta(0.5, 0.5).ppf(u),
+        ph.GPrior(): np.full(len(u), n),
+        ph.ZellnerSiow(): stats.invgamma(0.5, scale=n / 2).ppf(u),
+        ph.HyperG(): u**-2 - 1,
+        ph.HyperGN(): n * (u**-2 - 1),
+        ph.Robust(): (1 + n) / (p * u**2) - 1,
+    }
+    return g[prior], weights
 
-    The parameters are the coefficients and log alpha, which other families leave at its prior.
+
+def importance_sample(family, data, x, p0, size):
+    """Weigh draws of the coefficients and of log alpha, which some families leave at its prior.
+
+    The prior N(0, g J^-1) of Li and Clyde is left out, and its quadratic form and scale given.
     """
 
     def log_likelihood(theta):
         eta, log_alpha = theta[..., :-1] @ x.T + data.o.to_numpy(), theta[..., -1:]
-        prior = -np.exp(-log_alpha[..., 0] / 2) - log_alpha[..., 0] / 2
-        return log_pmf(family, data, eta, log_alpha).sum(axis=-1) + prior
+        log_alpha = log_alpha if family in WITH_ALPHA else 0 * log_alpha
+        prior = (
+            -np.exp(-log_alpha / 2) - log_alpha / 2
+            if family in WITH_ALPHA
+            else -(theta[..., -1:] ** 2)
+        )
+        return log_pmf(family, data, eta, log_alpha).sum(axis=-1) + prior[..., 0]
 
     k = x.shape[1] + 1
     mode = optimize.minimize(lambda t: -log_likelihood(t), np.zeros(k), tol=1e-8).x
     steps = 1e-3 * np.eye(k)
+    corners = itertools.product((1, -1), repeat=2)
     hessian = (
-        -sum(
-            a * b * log_likelihood(mode + a * steps[:, None] + b * steps)
-            for a in (1, -1)
-            for b in (1, -1)
-        )
+        -sum(a * b * log_likelihood(mode + a * steps[:, None] + b * steps) for a, b in corners)
         / 4e-6
     )
+    # Quasi-random draws from a wide t leave an error far below that of the approximation.
+    u = stats.qmc.Sobol(k + 1, rng=0).random(size)
+    z = special.ndtri(u[:, 1:]) / np.sqrt(stats.chi2(20).ppf(u[:, :1]) / 20)
+    shape = 1.1 * np.linalg.inv(hessian)
+    theta = mode + z @ np.linalg.cholesky(shape).T
+    log_weights = log_likelihood(theta) - stats.multivariate_t(mode, shape, df=20).logpdf(theta)
     covariance = np.linalg.inv(hessian[:-1, :-1])[p0:, p0:]
-    proposal = stats.multivariate_t(mode, 1.2 * np.linalg.inv(hessian), df=8, seed=0)
-    theta = proposal.rvs(size)
-    log_weights = log_likelihood(theta) - proposal.logpdf(theta)
-    if k - 1 > p0:
-        square = (theta[:, p0:-1] @ np.linalg.inv(covariance) * theta[:, p0:-1]).sum(axis=1)
-        by_g = -square[:, None] / (2 * g_values) - (k - 1 - p0) / 2 * np.log(2 * np.pi * g_values)
-        log_weights += (
-            special.logsumexp(by_g, axis=1, b=1 / len(g_values))
-            - np.linalg.slogdet(covariance)[1] / 2
-        )
-    return special.logsumexp(log_weights, b=1 / size), theta, oracle.normalised(log_weights)
+    square = (theta[:, p0:-1] @ np.linalg.inv(covariance) * theta[:, p0:-1]).sum(axis=1)
+    return theta, log_weights - np.linalg.slogdet(covariance)[1] / 2, square
 
 
-def by_importance_sampling(family, data, design, prior=None):
-    truth, n = oracle.Space(design.space), data.m.sum() if family == "binomial" else len(data)
-    full, p0 = np.column_stack([np.ones(len(data)), design.X]), 1 + len(design.space.base)
-    found = []
-    for gamma in truth.gamma:
-        x = full[:, np.append(1, design.expand(gamma)) > 0]
-        g = n / (x.shape[1] + 1) / np.sin((np.arange(100) + 0.5) / 200 * np.pi) ** 2
-        found.append(importance_sample(family, data, x, p0, g))
-    scores = np.array([score for score, *_ in found])
-    return truth, scores - scores[0], found
+@cache
+def importance_samples(family, base, n, seed):
+    data, options = case(family, n, seed)
+    design = ph.Design("y ~ a + b", data, degree=2, base=base, **options)
+    truth, full = oracle.Space(design.space), np.column_stack([np.ones(n), design.X])
+    columns = (full[:, np.append(1, design.expand(gamma)) > 0] for gamma in truth.gamma)
+    return truth, [importance_sample(family, data, x, 1 + len(base), 4096) for x in columns]
 
 
-@pytest.mark.parametrize("base", [[], ["b"]], ids=["no base", "base"])
+def by_importance_sampling(family, prior, base=(), n=N, seed=0):
+    """Give the space, each model's log Bayes factor, and the full model's weighted draws."""
+    truth, samples = importance_samples(family, base, n, seed)
+    n_trials, scores = case(family, n, seed)[0].m.sum() if family == "binomial" else n, []
+    for gamma, (_, log_weights, square) in zip(truth.gamma, samples, strict=True):
+        g, mass = nodes_of_g(prior, n_trials, 1 + len(base) + gamma.sum())
+        by_g = -square[:, None] / (2 * g) - gamma.sum() / 2 * np.log(2 * np.pi * g)
+        with_prior = log_weights + special.logsumexp(by_g, axis=1, b=mass)
+        scores.append(special.logsumexp(with_prior))
+    return truth, np.array(scores) - scores[0], (samples[-1][0], oracle.normalised(with_prior))
+
+
+@pytest.mark.parametrize("prior", COEF_PRIORS, ids=str)
+@pytest.mark.parametrize("base", [(), ("b",)], ids=["no base", "base"])
 @pytest.mark.parametrize("family", FAMILIES)
-def test_against_importance_sampling_of_the_same_prior(family, base):
+def test_against_importance_sampling_of_the_same_prior(family, base, prior):
     data, options = case(family)
-    options |= {"degree": 2, "base": base}
-    truth, scores, found = by_importance_sampling(
-        family, data, ph.Design("y ~ a + b", data, **options)
-    )
+    options |= {"degree": 2, "base": base, "coef_prior": prior}
+    truth, scores, (theta, weights) = by_importance_sampling(family, prior, base)
     exact = oracle.normalised(scores + truth.log_priors(ph.HOP())) @ truth.gamma
     assert ((exact > 0.03) & (exact < 0.97)).sum() >= 2
     idata = fit("y ~ a + b", data, **options)
-    np.testing.assert_allclose(probabilities(idata), exact, atol=0.03)
+    np.testing.assert_allclose(probabilities(idata), exact, atol=0.01)
     ours = ph.top_models(idata, 13).set_index("terms").log_bayes_factor.to_dict()
     np.testing.assert_allclose(
         [ours[truth.labels(model)] for model in truth.models], scores, atol=0.25
     )
 
-    _, theta, weights = found[-1]
     mean = weights @ theta[:, :-1]
     sd = np.sqrt(weights @ (theta[:, :-1] - mean) ** 2)
     table = ph.coefficients(idata, using=truth.labels(truth.models[-1]), standardize=True)
@@ -168,11 +194,11 @@ def test_the_dispersion_is_recovered_and_no_dispersion_is_poisson():
     alpha = fit("y ~ a*b", data, **options).posterior["alpha"]
     assert abs(alpha.mean() - 2) < 3 * alpha.std() < 0.5
     data, options = case("poisson", n=1000)
-    both = [fit("y ~ a*b + c", data, **options | {"family": name}) for name in FAMILIES[2:]]
+    both = [fit("y ~ a*b + c", data, **options | {"family": name}) for name in COUNTS]
     np.testing.assert_allclose(*map(probabilities, both), atol=0.02)
 
 
-@pytest.mark.parametrize("family", FAMILIES[2:])
+@pytest.mark.parametrize("family", COUNTS)
 def test_large_counts_and_exposures(family):
     rng, data = np.random.default_rng(0), simulated(60)
     mean = np.exp(22 + 2 * data.a) * (rng.gamma(5, 0.2, 60) if family != "poisson" else 1)
@@ -216,7 +242,7 @@ def test_small_tables_with_rare_levels_and_far_points(seed, n, family):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_heredity.HeredityWarning")
-@pytest.mark.parametrize("family", FAMILIES[2:])
+@pytest.mark.parametrize("family", COUNTS)
 def test_one_wild_count(family):
     data = simulated(100).assign(y=[10**6, *np.random.default_rng(0).poisson(0.3, 99)])
     assert np.isfinite(probabilities(fit("y ~ .", data, degree=2, family=family))).all()

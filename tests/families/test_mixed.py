@@ -10,7 +10,7 @@ from pymc_heredity.design.design import check_design
 from pymc_heredity.marginals.group_effects import GroupEffects, covariance_of
 from pymc_heredity.sampling.workers import run_on_threads
 from tests import oracle
-from tests.helpers import fit, probabilities, simulated
+from tests.helpers import COEF_PRIORS, fit, probabilities, simulated
 
 N = 48
 RNG = np.random.default_rng(3)
@@ -21,7 +21,7 @@ DATA["y"] += 0.5 * DATA.b + RNG.normal(size=8)[SITE]
 Z = pd.get_dummies(DATA.site).to_numpy(float)
 
 
-def dense_scores(design, truth, covariance, y):
+def dense_scores(design, truth, covariance, y, coef_prior):
     """Give each model's log marginal likelihood from the whole covariance matrix."""
     whiten = np.linalg.inv(np.linalg.cholesky(covariance))
     full = whiten @ np.column_stack([np.ones(len(y)), design.X])
@@ -30,7 +30,9 @@ def dense_scores(design, truth, covariance, y):
     rss = np.linalg.lstsq(base, y, rcond=None)[1][0]
     shared = np.log(np.diag(whiten)).sum() - np.linalg.slogdet(base.T @ base)[1] / 2
     return (
-        shared - (len(y) - base.shape[1]) / 2 * np.log(rss) + oracle.log_bayes_factors(y, matrices)
+        shared
+        - (len(y) - base.shape[1]) / 2 * np.log(rss)
+        + oracle.log_bayes_factors(y, matrices, coef_prior)
     )
 
 
@@ -44,6 +46,16 @@ def dense_scores(design, truth, covariance, y):
     ids=["plain", "weights and base", "crossed"],
 )
 def test_against_quadrature_over_the_variance_ratio(groups, options):
+    check_by_quadrature(groups, options, ph.Intrinsic())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("coef_prior", COEF_PRIORS[1:], ids=str)
+def test_against_quadrature_under_the_other_coefficient_priors(coef_prior):
+    check_by_quadrature("(1 | site)", {}, coef_prior)
+
+
+def check_by_quadrature(groups, options, coef_prior):
     design = ph.Design("y ~ a*b", DATA, **options)
     truth, noise = (
         oracle.Space(design.space),
@@ -63,14 +75,17 @@ def test_against_quadrature_over_the_variance_ratio(groups, options):
             truth,
             noise + sum(r**2 * z for (r, _), z in zip(point, blocks, strict=True)),
             design.y,
+            coef_prior,
         )
         + sum(np.log(width) for _, width in point)
         for point in grid
     ]
     joint = oracle.normalised(np.array(joint) + truth.log_priors(ph.HOP()))
 
-    idata = fit(f"y ~ a*b + {groups}", DATA, **options)
-    np.testing.assert_allclose(probabilities(idata), joint.sum(axis=0) @ truth.gamma, atol=0.02)
+    idata = fit(f"y ~ a*b + {groups}", DATA, coef_prior=coef_prior, **options)
+    found = ph.inclusion(idata)
+    assert found.mcse.max() < 0.01
+    assert (abs(found.probability - joint.sum(axis=0) @ truth.gamma) < 4 * found.mcse).all()
     angle = np.arctan(idata.posterior["1|site_sigma"] / idata.posterior["sigma"])
     expected = joint.sum(axis=1) @ np.arctan([point[0][0] for point in grid])
     assert abs(angle.mean() - expected) < 4 * angle.std() / 800**0.5
