@@ -115,7 +115,8 @@ def test_an_interaction_without_main_effects_among_200_predictors(seed):
 
 
 @pytest.mark.parametrize("heredity", ["strong", "weak"])
-def test_priors_of_neighbours_follow_the_definition(heredity):
+def test_priors_by_effects_follow_the_definition(heredity, monkeypatch):
+    monkeypatch.setattr("pymc_heredity.search.prior.log_priors._MANY_CHILDREN", 0)
     space = ph.ModelSpace.polynomial(["a", "b"], 3, heredity)
     truth, bits = oracle.Space(space), 1 << np.arange(9)
     codes = np.array([code ^ bit for code in truth.gamma @ bits for bit in bits])

@@ -13,12 +13,13 @@ from pymc_heredity.search.prior import cursor as cur
 from pymc_heredity.search.prior.cursor import Cursor
 from pymc_heredity.search.prior.effects import Effects, move_with_effects, new_effects, shift_counts
 from pymc_heredity.search.runtime.internals import by_reference
-from pymc_heredity.search.runtime.jit import compiled, entry_point, inlined_early
+from pymc_heredity.search.runtime.jit import compiled, entry_point, inlined, inlined_early
 from pymc_heredity.search.runtime.vectors import contains
 from pymc_heredity.space.monomials import distinct_rows
 
 # With more terms, finding the cells that priors share costs more than a pass for each prior.
 _MOST_TERMS_TO_SHARE = 5000
+_MANY_CHILDREN = 100
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -42,6 +43,13 @@ def _resting_place(members: np.ndarray, following: np.ndarray, scratch: np.ndarr
     return scratch[:size] if size == len(members) - 1 else members
 
 
+@inlined
+def _hash(counts: np.ndarray, key: np.uint64) -> np.uint64:
+    for count in counts:
+        key = (key ^ key >> np.uint64(29) ^ np.uint64(count)) * _ODD
+    return key
+
+
 @entry_point
 def _visit(
     effects: Effects,
@@ -53,23 +61,24 @@ def _visit(
 ) -> None:
     """Give each model its log prior, and a key for its counts of terms by cell.
 
-    A table lists a model's neighbours together, so the cursor can wait one term short of most.
+    A table lists a model's neighbours together. So where switching a term is dear, which is when
+    there is `scratch`, the cursor waits one term short of most of them.
     """
     effects = by_reference(effects)
     cursor = effects.cursor
     for row in range(len(out)):
         members = terms[start[row] : start[row + 1]]
-        if _one_more(cursor, members) < 0:
+        if len(scratch) == 0:
+            cur.move_to(cursor, members)
+        elif _one_more(cursor, members) < 0:
             following = terms[start[row + 1] : start[min(row + 2, len(out))]]
             move_with_effects(effects, _resting_place(members, following, scratch))
-        extra = _one_more(cursor, members)
+        extra = _one_more(cursor, members) if len(scratch) else -1
         if extra >= 0:
             shift_counts(effects, extra, 1)
         log_draw = cur.log_draw_probability(cursor)
         out[row] = -np.inf if math.isnan(log_draw) else cur.log_prior(cursor.prior, log_draw)
-        for counts in (cursor.eligible, cursor.included):
-            for count in counts:
-                keys[row] = (keys[row] ^ keys[row] >> np.uint64(29)) * _ODD + np.uint64(count)
+        keys[row] = _hash(cursor.included, _hash(cursor.eligible, _ODD))
         if extra >= 0:
             shift_counts(effects, extra, -1)
 
@@ -77,8 +86,10 @@ def _visit(
 def _visited(cells: Cells, models: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     models.sort_indices()
     rows = models.indptr.astype(np.int64), models.indices.astype(np.int32, copy=False)
-    keys, out = np.ones(models.shape[0], np.uint64), np.empty(models.shape[0])
-    _visit(new_effects(cells), *rows, np.empty(models.shape[1], np.int32), keys, out)
+    keys, out = np.empty(models.shape[0], np.uint64), np.empty(models.shape[0])
+    effects = new_effects(cells)
+    is_dear = np.diff(effects.cursor.prior.child_start).max(initial=0) >= _MANY_CHILDREN
+    _visit(effects, *rows, np.empty(models.shape[1] * is_dear, np.int32), keys, out)
     return keys, out
 
 

@@ -191,9 +191,10 @@ def _score(s: Laplace, rank: int) -> float:
         value += 0.5 * math.log(s.newton.dispersion[0].variance)
     for j in range(table.p0):
         value -= math.log(s.newton.cholesky[j, j])
-    wald = _wald_statistic(s, rank)
-    over_g = log_bayes_factor_at(table, rank - table.p0, wald / table.dof)
-    return value - wald / 2 + over_g - fit.base_score
+    odds = _wald_statistic(s, rank) / table.dof
+    # The table's value includes Q / 2, in this form, which departs from it once Q is huge.
+    over_g = log_bayes_factor_at(table, rank - table.p0, odds) - table.dof / 2 * math.log1p(odds)
+    return value + over_g - fit.base_score
 
 
 @compiled
