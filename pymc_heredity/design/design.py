@@ -46,7 +46,7 @@ class Design:
         Precision weights, or their column's name. Only their ratios matter.
     offset : str or array, optional
         A known part of the linear predictor, or its column's name.
-    family : {"gaussian", "bernoulli", "binomial", "poisson", "negativebinomial"}
+    family : {"gaussian", "bernoulli", "binomial", "poisson", "negativebinomial", "gamma"}
         A Bernoulli response has any two values. The event is the later one: True, 1, the second
         category, or the last in alphabetical order.
     link : str, optional

@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from pymc_heredity.families.family import Family
 
 # Each is a module here, whose FAMILY is its class. The first is the default; the names are Bambi's.
-FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "negativebinomial")
+FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "negativebinomial", "gamma")
 
 
 def family_of(name: object, link: object = None) -> "Family":

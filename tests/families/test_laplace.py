@@ -11,7 +11,7 @@ from tests import oracle
 from tests.helpers import COEF_PRIORS, fit, probabilities, simulated
 
 N = 200
-FAMILIES = ["bernoulli", "binomial", "poisson", "negativebinomial"]
+FAMILIES = ["bernoulli", "binomial", "poisson", "negativebinomial", "gamma"]
 COUNTS, WITH_ALPHA = FAMILIES[2:4], FAMILIES[3:]
 
 
@@ -26,6 +26,7 @@ def case(family, n=N, seed=0):
         "binomial": lambda: rng.binomial(data.m, special.expit(eta)),
         "poisson": lambda: rng.poisson(np.exp(eta)),
         "negativebinomial": lambda: rng.poisson(np.exp(eta + 0.7) * rng.gamma(2, 0.5, n)),
+        "gamma": lambda: np.exp(eta) * rng.gamma(1.5, 1 / 1.5, n),
     }[family]()
     return data, {"family": family, "offset": "o"} | (
         {"trials": "m"} if family == "binomial" else {}
@@ -36,6 +37,8 @@ def log_pmf(family, data, eta, log_alpha):
     y = data.y.to_numpy()
     if family == "poisson":
         return stats.poisson.logpmf(y, np.exp(eta))
+    if family == "gamma":
+        return stats.gamma.logpdf(y, np.exp(log_alpha), scale=np.exp(eta - log_alpha))
     if family == "negativebinomial":
         return stats.nbinom.logpmf(y, np.exp(log_alpha), special.expit(log_alpha - eta))
     return stats.binom.logpmf(
@@ -122,10 +125,16 @@ def test_against_importance_sampling_of_the_same_prior(family, base, prior):
     data, options = case(family)
     options |= {"degree": 2, "base": base, "coef_prior": prior}
     truth, scores, (theta, weights) = by_importance_sampling(family, prior, base)
-    exact = oracle.normalised(scores + truth.log_priors(ph.HOP())) @ truth.gamma
-    assert ((exact > 0.03) & (exact < 0.97)).sum() >= 2
-    idata = fit("y ~ a + b", data, **options)
-    np.testing.assert_allclose(probabilities(idata), exact, atol=0.01)
+    idata, model_priors = fit("y ~ a + b", data, **options), (ph.HOP(), ph.HOP(1, 1))
+    exact = (
+        np.array([oracle.normalised(scores + truth.log_priors(x)) for x in model_priors])
+        @ truth.gamma
+    )
+    assert ((exact > 0.03) & (exact < 0.97)).sum() >= 3
+    # The manual gives the hyper-g prior an error of its own.
+    error = 0.02 if prior == ph.HyperG() else 0.01
+    found = [probabilities(idata, prior=x) for x in model_priors]
+    np.testing.assert_allclose(found, exact, atol=error)
     ours = ph.top_models(idata, 13).set_index("terms").log_bayes_factor.to_dict()
     np.testing.assert_allclose(
         [ours[truth.labels(model)] for model in truth.models], scores, atol=0.25
@@ -183,7 +192,7 @@ def test_predictions_and_log_likelihood_follow_the_draws(family):
     np.testing.assert_allclose(ph.predict(idata, data, interval="mean", prob=0.9), expected)
     replicates = ph.add_posterior_predictive(idata, random_seed=0).posterior_predictive["y"].values
     bounds = ph.predict(idata, data, prob=0.8)[["lower", "upper"]].to_numpy().T
-    bounds = np.round(bounds * (data.m.to_numpy() if family == "binomial" else 1))
+    bounds = np.round(bounds * data.m.to_numpy()) if family == "binomial" else bounds
     for bound, level in zip(bounds, (0.1, 0.9), strict=True):
         assert (replicates <= bound).mean(axis=(0, 1)).min() > level - 0.025
         assert (replicates < bound).mean(axis=(0, 1)).max() < level + 0.025
@@ -246,3 +255,20 @@ def test_small_tables_with_rare_levels_and_far_points(seed, n, family):
 def test_one_wild_count(family):
     data = simulated(100).assign(y=[10**6, *np.random.default_rng(0).poisson(0.3, 99)])
     assert np.isfinite(probabilities(fit("y ~ .", data, degree=2, family=family))).all()
+
+
+@pytest.mark.parametrize("shape", [0.1, 3, 1e4, 1e8])
+def test_the_gamma_shape_is_recovered_in_any_units(shape):
+    data = simulated(2000)
+    data["y"] = np.exp(data.a) * np.random.default_rng(0).gamma(shape, 1 / shape, 2000)
+    one, other = (fit("y ~ a*b", data.assign(y=data.y * x), family="gamma") for x in (1, 1e-12))
+    np.testing.assert_allclose(probabilities(one), probabilities(other), atol=1e-4)
+    assert ph.top_models(one).terms[0] == ("a",)
+    log_alpha = np.log(one.posterior["alpha"])
+    assert abs(log_alpha.mean() - np.log(shape)) < 4 * log_alpha.std() < 0.15
+
+
+def test_a_perfect_gamma_fit_selects_its_smallest_model():
+    data = simulated(200).assign(y=lambda d: np.exp(d.a + d.a * d.b))
+    best = ph.top_models(fit("y ~ .", data, degree=2, family="gamma")).iloc[0]
+    assert (best.terms, round(best.probability, 4)) == (("a", "b", "a:b"), 1)

@@ -85,6 +85,7 @@ def test_any_two_values_and_the_result_names_the_event(coded, event):
         (["a", "b", "c", "c"] * 20, {"family": "bernoulli"}, "3 classes: 'a', 'b', 'c'"),
         ([-1, 2] * 40, {"family": "poisson"}, "negative in row 0"),
         ([1, 2.5] * 40, {"family": "negativebinomial"}, "fractional in row 1"),
+        ([1, 0] * 40, {"family": "gamma"}, "positive, but is zero or negative in row 1"),
         (0, {"family": "poisson"}, "constant"),
         ([1, 2] * 40, {"family": "binomial"}, "trials="),
         ([1, 2] * 40, {"family": "poisson", "trials": 3}, "trials="),
@@ -106,7 +107,9 @@ def test_the_public_data_sets():
     assert probabilities(visits)["disea"] > 0.99
 
 
-CASES = {name: ("y ~ a*b", *case(name)) for name in ("binomial", "poisson", "negativebinomial")}
+CASES = {
+    name: ("y ~ a*b", *case(name)) for name in ("binomial", "poisson", "negativebinomial", "gamma")
+}
 CASES["logit"] = "y ~ a*b", *case("bernoulli")
 CASES["probit"] = "y ~ a*b", CASES["logit"][1], CASES["logit"][2] | {"link": "probit"}
 CASES["mixed"] = "y ~ a*b + (a | m)", CASES["poisson"][1], {"draws": 300}
