@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_heredity.answers.averaging import average_of
-from pymc_heredity.answers.prediction import at_rows, warn_if_far
+from pymc_heredity.answers.prediction import warn_if_far
 from pymc_heredity.answers.selection import Using
 from pymc_heredity.answers.tables import inclusion
 from pymc_heredity.design.data import Rows
 from pymc_heredity.design.table import Table
 from pymc_heredity.errors import HeredityError
+from pymc_heredity.families import family_of
 from pymc_heredity.fitting import fit
 from pymc_heredity.priors.coefficient import CoefficientPrior, Intrinsic
 from pymc_heredity.priors.model import HOP, ModelPrior
@@ -35,6 +36,24 @@ except ImportError as _error:
             raise ImportError(f"{cls.__name__} needs the extra 'sklearn' ({_ABSENT}).")
 
     ClassifierMixin = RegressorMixin = type("Mixin", (), {})
+
+
+_MOST_ROWS = 10**7
+
+
+def _checked_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
+    weights = np.asarray(sample_weight, dtype=float)
+    weights = weights if weights.ndim else np.full(n_rows, weights)
+    if weights.shape != (n_rows,) or not (np.isfinite(weights) & (weights >= 0)).all():
+        raise HeredityError(f"sample_weight must be {n_rows:,} finite numbers, none negative.")
+    if not weights.any():
+        raise HeredityError("sample_weight must not be all zero: some weight must be above zero.")
+    if (weights % 1 == 0).all() and weights.sum() > max(_MOST_ROWS, n_rows):
+        raise HeredityError(
+            f"sample_weight counts {weights.sum():,.0f} rows, and the limit is {_MOST_ROWS:,}. "
+            "Use ph.fit with weights= or trials=."
+        )
+    return weights
 
 
 @dataclass(eq=False, repr=False)
@@ -58,7 +77,15 @@ class _Estimator(BaseEstimator):
     n_jobs: int | None = None
     random_state: Any = None
 
-    def _fit(self, X: np.ndarray, y: np.ndarray, family: str) -> None:
+    def _fit(self, X: np.ndarray, y: np.ndarray, family: str, sample_weight: Any) -> None:
+        weights = None
+        if sample_weight is not None:
+            weights = _checked_weights(sample_weight, len(y))
+            if (weights % 1 == 0).all():
+                rows, weights = np.repeat(np.arange(len(y)), weights.astype(int)), None
+                X, y = X[rows], y[rows]
+            elif not family_of(family).is_least_squares:
+                raise HeredityError("sample_weight counts rows here, so it must be whole numbers.")
         table = self._table(X)
         if any("`" in name or not name.strip() for name in table):
             raise HeredityError("Feature names may not be blank or contain backticks.")
@@ -78,6 +105,7 @@ class _Estimator(BaseEstimator):
             cores=None if every_cpu else jobs or 1,
             progressbar=False,
             family=family,
+            weights=weights,
             **options,
         )
         self.inclusion_, self._average = inclusion(self.idata_), average_of(self.idata_, using)
@@ -87,7 +115,7 @@ class _Estimator(BaseEstimator):
         table = Table(self._table(validate_data(self, X, dtype=float, reset=False)))
         values = self._average.design.encoding.read(table)
         warn_if_far(self._average.design, table, values)
-        return at_rows(self._average, Rows(values), None)[:, 0]
+        return self._average.predict(Rows(values), None, False)[:, 0]
 
     def _table(self, X: np.ndarray) -> pd.DataFrame:
         default = [f"x{j + 1}" for j in range(X.shape[1])]
@@ -125,15 +153,16 @@ class HeredityRegressor(RegressorMixin, _Estimator):
         Only if X had names.
     """
 
-    def fit(self, X: Any, y: Any) -> "HeredityRegressor":
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HeredityRegressor":
         """Find the posterior over models.
-
-        There is no ``sample_weight``: scikit-learn's weights count rows, and ours are precisions.
 
         Parameters
         ----------
         X : array of shape (n_samples, n_features)
         y : array of shape (n_samples,)
+        sample_weight : array of shape (n_samples,), optional
+            Whole numbers count rows, as in scikit-learn. Others are the precision `weights` of
+            `fit`, of which only the ratios matter.
 
         Returns
         -------
@@ -141,7 +170,7 @@ class HeredityRegressor(RegressorMixin, _Estimator):
             This estimator.
         """
         X, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=3)
-        self._fit(X, y, "gaussian")
+        self._fit(X, y, "gaussian", sample_weight)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -182,7 +211,7 @@ class HeredityClassifier(ClassifierMixin, _Estimator):
 
     link: str = field(default="logit", kw_only=True)
 
-    def fit(self, X: Any, y: Any) -> "HeredityClassifier":
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HeredityClassifier":
         """Find the posterior over models.
 
         Parameters
@@ -190,6 +219,8 @@ class HeredityClassifier(ClassifierMixin, _Estimator):
         X : array of shape (n_samples, n_features)
         y : array of shape (n_samples,)
             Two classes.
+        sample_weight : array of shape (n_samples,), optional
+            How many times each row counts.
 
         Returns
         -------
@@ -201,7 +232,7 @@ class HeredityClassifier(ClassifierMixin, _Estimator):
         if type_of_target(y) != "binary":
             raise HeredityError("Only binary classification is supported.")
         self.classes_, events = np.unique(y, return_inverse=True)
-        self._fit(X, events, "bernoulli")
+        self._fit(X, events, "bernoulli", sample_weight)
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:

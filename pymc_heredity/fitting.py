@@ -137,8 +137,8 @@ def fit(
     options = Options(*space, family, link, weights, offset, trials)
     if client is None:
         client = active_client(data)
-    elif not hasattr(client, "scatter"):
-        raise HeredityError(f"client must be a dask.distributed.Client, not {client!r}.")
+    elif not hasattr(client, "scatter") or client.status != "running":
+        raise HeredityError(f"client must be a running dask.distributed.Client, not {client!r}.")
     with single_threaded_blas(), announcing_compilation(schedule.progressbar):
         design = design_from(formula, data, options, schedule.cores, client)
         marginal = marginal_of(design, coef_prior)

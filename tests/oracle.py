@@ -116,9 +116,9 @@ def _ancestors(space, term):
     return sorted(below, key=space.terms.index, reverse=True)
 
 
-def _ancestry_paths(space, weights):
+def _ancestry_paths(space, screening):
     turns = np.full(len(space.terms), 0.25 / len(space.terms))
-    turns[weights.screened] += 0.75 * np.diff(weights.screened_weight, prepend=0)
+    turns[screening.screened] += 0.75 * np.diff(screening.screened_weight, prepend=0)
     for term, turn in zip(space.terms, turns, strict=True):
         ancestors = _ancestors(space, term)
         for model in (m for m in space.models if m >= {term, *ancestors}):
@@ -132,8 +132,8 @@ def _ancestry_paths(space, weights):
                 yield space.index[end], space.index[model], turn, q
 
 
-def _swap_paths(space, weights):
-    partner = np.diff(weights.partner_weight, axis=1, prepend=0)
+def _swap_paths(space, screening):
+    partner = np.diff(screening.partner_weight, axis=1, prepend=0)
 
     def chance(model, i, j):
         used = {k for term in model for k in np.flatnonzero(term)}
@@ -148,11 +148,11 @@ def _swap_paths(space, weights):
             yield space.index[model], space.index[image], chance(model, i, j), chance(image, i, j)
 
 
-def _paths(kind, space, prior, posterior, weight, weights):
+def _paths(kind, space, prior, posterior, weight, screening):
     """Yield each proposal's start, end, probability, and the probability of its way back."""
     n = len(posterior)
     if kind in ("ancestry", "swap"):
-        yield from (_ancestry_paths if kind == "ancestry" else _swap_paths)(space, weights)
+        yield from (_ancestry_paths if kind == "ancestry" else _swap_paths)(space, screening)
         return
     if kind == "global":
         draw = np.exp(space.log_priors(ph.HIP(1, 1) if prior == ph.EPP() else prior))
@@ -172,14 +172,14 @@ def _paths(kind, space, prior, posterior, weight, weights):
         yield from paths
 
 
-def transition_matrix(kind, space, prior, posterior, weight=0.5, hastings=True, weights=None):
+def transition_matrix(kind, space, prior, posterior, weight=0.5, hastings=True, screening=None):
     matrix = np.zeros((len(posterior), len(posterior)))
-    for i, j, forth, back in _paths(kind, space, prior, posterior, weight, weights):
+    for i, j, forth, back in _paths(kind, space, prior, posterior, weight, screening):
         correction = back / forth if hastings else 1
         accept = min(1, posterior[j] * correction / posterior[i]) if posterior[i] else 1
         matrix[i, j] += forth * accept
         matrix[i, i] += forth * (1 - accept)
-    if kind in ("ancestry", "swap"):
-        # These may make no proposal.
+    if kind not in ("local", "intermediate", "global"):
+        # The other jumps may make no proposal.
         matrix += np.diag(1 - matrix.sum(axis=1))
     return matrix

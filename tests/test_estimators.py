@@ -68,3 +68,18 @@ def test_the_classifier_predicts_as_fit_does(link):
     expected = ph.predict(fit("vote ~ .", data, degree=2, family="bernoulli", link=link), X)["mean"]
     np.testing.assert_allclose(classifier.predict_proba(X)[:, 1], expected)
     assert list(classifier.predict(X)) == list(np.where(expected > 0.5, "Dole", "Clinton"))
+
+
+def test_sample_weights_count_rows_or_else_are_precisions():
+    data = simulated(60)
+    X, counts = data[["a", "b"]], np.arange(60) % 3
+    rows = data.index.repeat(counts)
+    for kind, y in [(ph.HeredityRegressor, data.y), (ph.HeredityClassifier, data.y > 0)]:
+        weighted = kind(random_state=1).fit(X, y, sample_weight=counts)
+        assert weighted.inclusion_.equals(kind(random_state=1).fit(X.loc[rows], y[rows]).inclusion_)
+    found = ph.HeredityRegressor().fit(X, data.y, sample_weight=counts + 0.5)
+    assert found.inclusion_.equals(
+        ph.inclusion(fit("y ~ a + b", data, degree=2, weights=counts + 0.5))
+    )
+    with pytest.raises(ph.HeredityError, match="whole numbers"):
+        ph.HeredityClassifier().fit(X, data.y > 0, sample_weight=counts + 0.5)

@@ -1,8 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_heredity as ph
+from pymc_heredity.answers.sensitivities import compare
 from tests import oracle
 from tests.helpers import PRIORS, fit, reference, simulated
 
@@ -81,3 +83,26 @@ def test_unchecked_columns_are_not_trusted_and_an_unscored_model_has_no_rank(ozo
 def test_bad_arguments_are_named(ozone_fit, options, message):
     with pytest.raises(ph.HeredityError, match=message):
         ph.sensitivity(ozone_fit, **options)
+
+
+def test_coefficient_priors_are_fitted_anew():
+    data, priors = simulated(), [ph.GPrior(5), ph.HIP(), ph.Robust()]
+    found = ph.sensitivity(fit("y ~ a*b + c", data), priors)
+    assert list(found.inclusion) == ["GPrior(g=5.0)", "HIP(1,ch)", "Robust"]
+    truth = oracle.Space(ph.Design("y ~ a*b + c", data).space)
+    for name, coef_prior in [("GPrior(g=5.0)", priors[0]), ("Robust", priors[2])]:
+        scores = truth.log_bayes_factors(data, "y", coef_prior) + truth.log_priors(ph.HOP())
+        np.testing.assert_allclose(found.inclusion[name], oracle.normalised(scores) @ truth.gamma)
+
+
+def test_blas_is_kept_to_one_thread(monkeypatch):
+    idata, threads = fit("y ~ a", simulated()), []
+
+    def counting(*args, **options):
+        threads.extend(x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas")
+        return compare(*args, **options)
+
+    monkeypatch.setattr("pymc_heredity.answers.sensitivities.compare", counting)
+    with threadpool_limits(2):
+        ph.sensitivity(idata)
+    assert set(threads) == {1}

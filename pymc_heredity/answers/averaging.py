@@ -9,12 +9,13 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pymc_heredity.answers.draw_average import DrawAverage, saturated
 from pymc_heredity.answers.selection import Using, resample, weighted_models
 from pymc_heredity.answers.student_mixture import StudentMixture
 from pymc_heredity.checks.diagnostics import posterior_of
-from pymc_heredity.design.data import Rows
+from pymc_heredity.design.data import DesignData, Rows
 from pymc_heredity.marginals.exact import ExactMarginal
 from pymc_heredity.marginals.least_squares import LeastSquares
 from pymc_heredity.results.posterior import Posterior
@@ -46,12 +47,21 @@ class _Components(NamedTuple):
 class ExactAverage:
     """A weighted set of models. A *functional* is a row over the intercept and computed columns."""
 
-    def __init__(self, posterior: Posterior, using: Using, strata: int) -> None:
-        marginal = posterior.run.collapsed()
-        self.design = marginal.design
-        self.models, self.weights = weighted_models(posterior, using)
-        self._solver = LeastSquares(self.design.reduction, marginal.coef_prior)
-        self._strata = strata
+    def __init__(
+        self,
+        design: DesignData,
+        solver: LeastSquares,
+        models: sparse.csr_array,
+        weights: np.ndarray,
+        strata: int,
+    ) -> None:
+        self.design, self.models, self.weights = design, models, weights
+        self._solver, self._strata = solver, strata
+
+    def among(self, kept: np.ndarray) -> "ExactAverage":
+        """Average over some of the models."""
+        weights = self.weights[kept] / self.weights[kept].sum()
+        return ExactAverage(self.design, self._solver, self.models[kept], weights, self._strata)
 
     def mean(self, functionals: np.ndarray) -> np.ndarray:
         """Give each functional's posterior mean."""
@@ -165,6 +175,7 @@ Average = ExactAverage | DrawAverage
 def average_of(result: Any, using: Using = "average", strata: int = 1000) -> Average:
     """Average a result's or a `Posterior`'s models, exactly where the family allows."""
     posterior = result if isinstance(result, Posterior) else posterior_of(result)
-    if isinstance(posterior.run.collapsed(), ExactMarginal):
-        return ExactAverage(posterior, using, strata)
-    return DrawAverage(posterior, using)
+    if not isinstance(marginal := posterior.run.collapsed(), ExactMarginal):
+        return DrawAverage.of(posterior, using)
+    solver = LeastSquares(marginal.design.reduction, marginal.coef_prior)
+    return ExactAverage(marginal.design, solver, *weighted_models(posterior, using), strata)

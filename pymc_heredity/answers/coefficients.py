@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_heredity.answers.averaging import Average, average_of
+from pymc_heredity.answers.estimability import by_estimating_models
 from pymc_heredity.answers.selection import Using
-from pymc_heredity.errors import check_flag, check_number
+from pymc_heredity.design.expressions import Variable
+from pymc_heredity.errors import check_flag, check_number, listing, warn
 
 STRATA = 4000
 
@@ -38,11 +40,18 @@ def coefficients(
         By column, from ``Intercept`` on: ``mean``, ``sd``, ``lower``, ``upper``; ``inclusion``,
         the probability that the column's term is in the model; and ``implied``, the probability
         that it is left out but gets a coefficient when the centring is undone, which happens
-        only under weak heredity. For a single model, columns that are zero are not listed.
+        only under weak heredity. For a single model, columns that are zero are not listed. A
+        coefficient that an empty cell leaves open is NaN, with a warning.
     """
     prob, standardize = check_number("prob", prob, 0, 1), check_flag("standardize", standardize)
     average = average_of(idata, using, STRATA)
-    return coefficient_table(average, prob, standardize)
+    table = coefficient_table(average, prob, standardize)
+    if len(open_columns := table.index[table["mean"].isna()]):
+        warn(
+            f"The data cannot estimate the coefficients of {listing(open_columns)}, as some "
+            "combinations of levels never occur, so they are NaN."
+        )
+    return table
 
 
 def coefficient_table(average: Average, prob: float, standardize: bool = False) -> pd.DataFrame:
@@ -61,6 +70,11 @@ def coefficient_table(average: Average, prob: float, standardize: bool = False) 
         },
         index=pd.Index(coefficient_labels(average), name="column"),
     )
+    # Numeric columns that are aliased share their effect. Between levels no share is the fair one.
+    of_levels = np.append(False, design.encoding.has_factor)
+    for rows, _, weight in by_estimating_models(average, units):
+        if weight > (1 - prob) / 2 and of_levels[rows].any():
+            table.iloc[rows, :4] = np.nan
     return table[(included | implied)[0]] if len(average.weights) == 1 else table
 
 
@@ -93,7 +107,8 @@ def equation(average: Average) -> str:
         if mean != 0:
             parts.append(f"{'-' if mean < 0 else '+'} {abs(mean):.{digits}g}*{label}")
     if "offset" in design.rows.extras:
-        parts.append(f"+ {design.spec.extra_columns.get('offset', 'offset')}")
+        offset = design.spec.formula_extras.get("offset", Variable("offset")).name
+        parts.append(f"+ {design.spec.extra_columns.get('offset', offset)}")
     parts += [
         f"+ ({effect})" for grouping in design.spec.groupings for effect in grouping.term.effects
     ]

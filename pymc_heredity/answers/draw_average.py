@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pymc_heredity.answers.selection import Using, weighted_models
 from pymc_heredity.answers.student_mixture import StudentMixture
-from pymc_heredity.design.data import Rows
+from pymc_heredity.design.data import DesignData, Rows
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.marginals.marginal import Marginal, Parameters
 from pymc_heredity.marginals.mixed import correlation_name
@@ -26,21 +26,28 @@ _BISECTIONS = 24
 class DrawAverage:
     """The counterpart of `ExactAverage`: the run's own draws, or seeded ones for a single model."""
 
-    def __init__(self, posterior: Posterior, using: Using) -> None:
-        run = posterior.run
-        self.design = run.collapsed().design
+    def __init__(self, design: DesignData, models: sparse.csr_array, drawn: Parameters) -> None:
+        self.design, self.models, self._drawn = design, models, drawn
+        self.weights = np.full(models.shape[0], 1 / models.shape[0])
+
+    @classmethod
+    def of(cls, posterior: Posterior, using: Using) -> "DrawAverage":
+        """Average over the models that `using` names."""
+        run, marginal = posterior.run, posterior.run.collapsed()
         assert run.parameters is not None
-        self.models, self._drawn = run.models, run.parameters
-        if not (isinstance(using, str) and using == "average"):
-            wanted = weighted_models(posterior, using)[0]
-            rows = np.flatnonzero(find(keys_of(wanted), keys_of(run.models)) >= 0)
-            if wanted.shape[0] == 1:
-                self.models, self._drawn = wanted, _given_model(run.collapsed(), wanted)
-            elif len(rows):
-                self.models, self._drawn = run.models[rows], self._drawn.take(rows)
-            else:
-                raise HeredityError("No draw is among those models. Use more models, or one.")
-        self.weights = np.full(self.models.shape[0], 1 / self.models.shape[0])
+        every = cls(marginal.design, run.models, run.parameters)
+        if isinstance(using, str) and using == "average":
+            return every
+        wanted = weighted_models(posterior, using)[0]
+        if wanted.shape[0] == 1:
+            return cls(marginal.design, wanted, _given_model(marginal, wanted))
+        if not (kept := find(keys_of(wanted), keys_of(run.models)) >= 0).any():
+            raise HeredityError("No draw is among those models. Use more models, or one.")
+        return every.among(kept)
+
+    def among(self, kept: np.ndarray) -> "DrawAverage":
+        """Average over some of the draws."""
+        return DrawAverage(self.design, self.models[kept], self._drawn.take(kept))
 
     def mean(self, functionals: np.ndarray) -> np.ndarray:
         """Give each functional's posterior mean."""
@@ -139,7 +146,9 @@ def _continuous_quantile(law: Any, level: float) -> np.ndarray:
 
 def _given_model(marginal: Marginal, model: sparse.csr_array) -> Parameters:
     reduction = marginal.design.reduction
-    if len(reduction.independent_columns(model.indices)) >= reduction.n:
+    if len(reduction.independent_columns(model.indices)) > marginal.design.spec.max_rank(
+        reduction.n
+    ):
         raise saturated()
     copies = model[np.zeros(_DRAWS_FOR_ONE_MODEL, dtype=int)]
     return draw_given(marginal, copies, np.random.default_rng(0))

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_heredity.answers.averaging import Average, average_of
+from pymc_heredity.answers.estimability import by_estimating_models
 from pymc_heredity.answers.selection import Using
 from pymc_heredity.design.data import DesignData, Rows
+from pymc_heredity.design.expressions import Variable
+from pymc_heredity.design.response import check_extras, read_vector
 from pymc_heredity.design.table import Table
-from pymc_heredity.design.usable import check_extras, read_vector
 from pymc_heredity.errors import HeredityError, check_choice, check_number, listing, warn
 
 _BLOCK_CELLS = 1 << 22
@@ -40,7 +42,8 @@ def predict(
     idata : InferenceData or DataTree
     data : table
         It needs the predictors' columns, in any order. A row with a missing value gives NaN.
-        Rows far outside the range of the fit's data give a warning.
+        Rows far outside the range of the fit's data give a warning. So do those that some
+        models cannot estimate, such as a new combination of levels, which may give NaN.
     using : {"average", "best", "median"}, int or iterable of str
         The models to use, as for `coefficients`; ``using=500`` averages over the top 500.
     prob : float
@@ -70,38 +73,58 @@ def predict(
     extras = _extras(average.design, table, given)
     rows = Rows(values, extras, tuple(grouping.read(table) for grouping in spec.groupings))
     warn_if_far(average.design, table, values)
-    result = at_rows(average, rows, prob if interval else None, new=new)
+    result, lost = at_rows(average, rows, prob if interval else None, new=new)
+    warn_if_inestimable(average.design, table, lost)
     return pd.DataFrame(result, table.index, ["mean", "lower", "upper"][: result.shape[1]])
 
 
-def at_rows(average: Average, rows: Rows, prob: float | None, *, new: bool = False) -> np.ndarray:
-    """Give the mean and, with `prob`, its bounds or a `new` observation's."""
+def at_rows(
+    average: Average, rows: Rows, prob: float | None, *, new: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the mean and, with `prob`, its bounds or a `new` observation's.
+
+    Also give each row's weight of the models that cannot estimate it, which are left out. Where
+    that exceeds a half there is no mean, and where it exceeds a tail there are no bounds.
+    """
+    encoding, lost = average.design.encoding, np.zeros(len(rows.values))
     result = np.full((len(rows.values), 1 if prob is None else 3), np.nan)
     absent = np.isnan(np.column_stack([rows.values, rows.offset, *rows.groups])).any(axis=1)
     # An observation of no weight, or of no trials, has no interval.
     unbounded = ~(average.design.spec.weights(rows) * rows.trials > 0)
-    rows = replace(
-        rows,
-        extras={
-            role: x if role == "offset" else np.where(unbounded, 1, x)
-            for role, x in rows.extras.items()
-        },
-    )
-    complete, size = (
-        np.flatnonzero(~absent),
-        _BLOCK_CELLS // (average.design.encoding.n_columns + 1),
-    )
+    usable = {
+        role: np.where(unbounded, 1, x) for role, x in rows.extras.items() if role != "offset"
+    }
+    rows = replace(rows, extras=rows.extras | usable)
+    complete, size = np.flatnonzero(~absent), _BLOCK_CELLS // (encoding.n_columns + 1)
     for start in range(0, len(complete), size):
         block = complete[start : start + size]
-        result[block] = average.predict(rows.take(block), prob, new)
-    result[unbounded, 1:] = np.nan
-    return result
+        functionals = encoding.with_intercept(rows.values[block])
+        for some, able, weight in by_estimating_models(average, functionals):
+            lost[block[some]] = weight
+            if able is not None and weight <= 0.5:
+                result[block[some]] = able.predict(rows.take(block[some]), prob, new)
+    result[unbounded | (lost > (1 - (prob or 0)) / 2), 1:] = np.nan
+    return result, lost
+
+
+def warn_if_inestimable(design: DesignData, table: Table, lost: np.ndarray) -> None:
+    """Warn of rows that some models cannot estimate."""
+    # With more columns than rows, a few improbable models are bound to have aliased ones.
+    negligible = 0.01 if design.encoding.n_columns >= design.reduction.n else 0
+    if len(rows := np.flatnonzero(lost > negligible)):
+        warn(
+            f"The data cannot estimate {listing(map(table.row, rows.tolist()), 3)} under models "
+            f"with up to {lost.max():.1%} of the probability: they have no such combination of "
+            "levels, or of aliased columns. The other models were used where they hold most of it; "
+            "the rest is NaN."
+        )
 
 
 def _extras(design: DesignData, table: Table, given: dict[str, Any]) -> dict[str, np.ndarray]:
     """Read what was given, or else the fit's columns. New rows need only the offset."""
-    fitted = design.spec.extra_columns
-    usual = {role: name for role, name in fitted.items() if role == "offset" or name in table.names}
+    fitted = {role: Variable(name) for role, name in design.spec.extra_columns.items()}
+    fitted |= design.spec.formula_extras
+    usual = {k: x for k, x in fitted.items() if k == "offset" or set(x.columns) <= set(table.names)}
     given = {role: usual.get(role) if x is None else x for role, x in given.items()}
     extras = {role: read_vector(role, x, table) for role, x in given.items() if x is not None}
     if "offset" in extras and "offset" not in design.rows.extras:

@@ -84,9 +84,9 @@ def weighted_models(posterior: Posterior, using: Using) -> tuple[sparse.csr_arra
     if isinstance(using, str) and using == "average":
         models = posterior.distribution
     elif isinstance(using, str) and using == "best":
-        models = posterior.models().best(1)
+        models = posterior.models().best(1, posterior.run.space)
     elif isinstance(using, numbers.Integral):
-        models = posterior.models().best(check_count("using", using))
+        models = posterior.models().best(check_count("using", using), posterior.run.space)
     elif isinstance(using, Iterable) and not isinstance(using, str):
         return as_models(_named_model(posterior.run, using)), np.ones(1)
     else:

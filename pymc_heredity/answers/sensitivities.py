@@ -1,4 +1,4 @@
-"""How the findings depend on the model prior."""
+"""How the findings depend on the priors."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,13 +10,14 @@ import pandas as pd
 from pymc_heredity.checks.diagnostics import Checks
 from pymc_heredity.errors import HeredityError, check_flag, listing, warn
 from pymc_heredity.marginals.choice import marginal_of
+from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.priors.model import STANDARD_PRIORS, ModelPrior
 from pymc_heredity.results import store
 from pymc_heredity.results.display import Displayed, Section, rounded
 from pymc_heredity.results.posterior import Posterior
 from pymc_heredity.results.run import Run
-from pymc_heredity.sampling.exploration import sample_models
-from pymc_heredity.sampling.workers import Schedule, available_cpus
+from pymc_heredity.sampling.exploration import enumerate_models, sample_models
+from pymc_heredity.sampling.workers import Schedule, available_cpus, single_threaded_blas
 from pymc_heredity.search.walk.settings import Settings
 
 _MOST_TERMS = 20
@@ -49,22 +50,23 @@ class Sensitivity(Displayed):
 
 def sensitivity(
     idata: Any,
-    priors: Iterable[ModelPrior] | None = None,
+    priors: Iterable[ModelPrior | CoefficientPrior] | None = None,
     *,
     model: Iterable[str] | None = None,
     estimator: str = "auto",
     refit: bool = False,
     check: bool = True,
 ) -> Sensitivity:
-    """Set the findings under several model priors side by side, from one run.
+    """Set the findings under several priors side by side, from one run.
 
     A sampled run covers only priors near its own. For the others this warns, unless `refit`.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
-    priors : iterable of model priors, optional
+    priors : iterable of priors, optional
         By default the paper's eleven: EPP, and HUP, HIP, HOP, HLP and HTP with b = 1 and "ch".
+        A coefficient prior changes every score, so each is fitted anew, with the run's model prior.
     model : iterable of str, optional
         The term labels of a model whose probability and rank are wanted.
     estimator : {"auto", "renormalized", "frequency", "rao_blackwell", "combined"}
@@ -93,9 +95,14 @@ def sensitivity(
         priors = [priors]
     if not (priors := list(priors)):
         raise HeredityError("priors is empty. Give at least one, or None for the paper's eleven.")
-    if refit and run.settings["method"] == "pymc":
-        raise HeredityError("refit needs the result of ph.fit; sample your model with each prior.")
-    found = compare(run, priors, model=model, estimator=estimator, refit=refit, check=check)
+    if run.settings["method"] == "pymc" and (
+        refit or any(isinstance(x, CoefficientPrior) for x in priors)
+    ):
+        raise HeredityError(
+            "A refit needs the result of ph.fit; sample your model with each prior."
+        )
+    with single_threaded_blas():
+        found = compare(run, priors, model=model, estimator=estimator, refit=refit, check=check)
     if check and not (trusted := found.priors["trusted"]).all():
         remedy = "Fit with each, and run longer" if refit else "Pass refit=True, or fit with each"
         warn(
@@ -107,7 +114,7 @@ def sensitivity(
 
 def compare(
     run: Run,
-    priors: Iterable[ModelPrior] = tuple(STANDARD_PRIORS.values()),
+    priors: Iterable[Any] = tuple(STANDARD_PRIORS.values()),
     *,
     model: Iterable[str] | None = None,
     estimator: str = "auto",
@@ -117,14 +124,24 @@ def compare(
     """Do the work of `sensitivity`, for callers that show for themselves what is not covered."""
     wanted = None if model is None else np.flatnonzero(run.space.model(model))
     inclusion, rows = {}, {}
-    for posterior in Posterior.under_each(run, list(priors)):
+    priors = list(priors)
+    reweighted = Posterior.under_each(
+        run, [x for x in priors if not isinstance(x, CoefficientPrior)]
+    )
+    for prior in priors:
+        if isinstance(prior, CoefficientPrior):
+            posterior = Posterior(_fit_again(run, run.prior, prior, exact=run.exact is not None))
+        else:
+            posterior = next(reweighted)
         trusted = not Checks(posterior).problems if check else posterior.is_exact
         if refit and not trusted:
-            posterior = Posterior(_sample_again(run, posterior.prior))
+            posterior = Posterior(
+                _fit_again(run, posterior.prior, posterior.run.collapsed().coef_prior)
+            )
             trusted = not Checks(posterior).problems
-        name, labels = str(posterior.prior), posterior.run.labels
+        name, labels = str(prior).removesuffix("()"), posterior.run.labels
         found, models = posterior.inclusion(estimator), posterior.models(estimator)
-        best = models.best(1)
+        best = models.best(1, posterior.run.space)
         inclusion[name] = pd.Series(found.probability, pd.Index(labels, name="term"))
         rows[name] = {
             "best_model": run.space.labels(np.sort(best.gamma.indices)),
@@ -138,12 +155,15 @@ def compare(
     return Sensitivity(pd.DataFrame(inclusion).fillna(0.0), table)
 
 
-def _sample_again(run: Run, prior: ModelPrior) -> Run:
+def _fit_again(
+    run: Run, prior: ModelPrior, coef_prior: CoefficientPrior, *, exact: bool = False
+) -> Run:
     used = run.settings
     schedule = Schedule(used["draws"], used["tune"], used["chains"], available_cpus(), False)
     settings = Settings.checked(used["jumps"], used["posterior_weight"], used["thin"])
     rng = np.random.default_rng(used["random_seed"] or 0)
-    marginal = run.collapsed()
-    if not run.has_every_term:
-        marginal = marginal_of(marginal.design.unrestricted(), marginal.coef_prior)
+    design = run.collapsed().design
+    marginal = marginal_of(design if run.has_every_term else design.unrestricted(), coef_prior)
+    if exact:
+        return enumerate_models(marginal, prior, schedule, rng)
     return sample_models(marginal, prior, schedule, settings, rng)[0]

@@ -80,7 +80,7 @@ def top_models(
 
 def models_table(posterior: Posterior, n: int, estimator: str = "auto") -> pd.DataFrame:
     """Tabulate the best models."""
-    best, run = posterior.models(estimator).best(n), posterior.run
+    best, run = posterior.models(estimator).best(n, posterior.run.space), posterior.run
     scores, labels = best.log_bayes_factor, dict(zip(run.terms.tolist(), run.labels, strict=True))
     if run.table is None and run.marginal is not None and run.settings["collapsed"]:
         scores = run.marginal.log_bayes_factors(best.gamma)

@@ -34,7 +34,9 @@ def probe_missing_mass(posterior: Posterior) -> float | None:
     if posterior.is_exact:
         return posterior.missing_mass
     chain = new_chain(run.marginal, posterior.prior, np.random.default_rng(_SEED))
-    chain.gamma[:] = posterior.models("renormalized").best(1).gamma.toarray()[0]
+    chain.gamma[:] = (
+        posterior.models("renormalized").best(1, posterior.run.space).gamma.toarray()[0]
+    )
     chain.run(_DRAWS // 4, _THIN)
     keys: list[np.ndarray] = []
     most = _MAX_WORK * run.marginal.budget.scorings

@@ -80,7 +80,8 @@ def predict(options: Options, notices: list[str]) -> int:
     predictions = ph.predict(idata, data, **options)
     if missing := predictions["mean"].isna().sum():
         streams.say(
-            f"Notice: No prediction for {missing:,} of {len(data):,} rows, for missing values."
+            f"Notice: No prediction for {missing:,} of {len(data):,} rows, for missing values or "
+            "as the data cannot estimate them."
         )
     _deliver(formats.as_csv(data, predictions), out)
     return 0

@@ -10,8 +10,9 @@ from pymc_heredity.design.encoding import Encoding, mean_and_sd, weighted_blocks
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.groups import Grouping
 from pymc_heredity.design.reduction import Reduction
+from pymc_heredity.design.resolution import resolution
 from pymc_heredity.design.usable import is_constant
-from pymc_heredity.errors import HeredityError, listing
+from pymc_heredity.errors import HeredityError
 from pymc_heredity.families.family import Family
 from pymc_heredity.priors.mixture import RSS_RATIO_FLOOR
 from pymc_heredity.space.space import Space
@@ -26,7 +27,8 @@ _WIDE_IF_SHORT = 1000
 class Spec:
     """All that was learnt from the formula and the table, which is enough to encode new rows.
 
-    `extra_columns` names the columns that held the weights, the offset or the trials.
+    `extra_columns` names the columns that held the weights, the offset or the trials, and
+    `formula_extras` has those that the formula gives.
     """
 
     formula: str
@@ -35,8 +37,13 @@ class Spec:
     encoding: Encoding
     groupings: tuple[Grouping, ...]
     extra_columns: dict[str, str]
+    formula_extras: dict[str, Variable]
     excluded: tuple[str, ...]
     mean_weight: float
+
+    def max_rank(self, n_rows: int) -> int:
+        """Give the largest rank of a possible model. A free scale needs a row to estimate it."""
+        return n_rows if self.family.is_discrete else n_rows - 1
 
     def weights(self, rows: "Rows") -> np.ndarray:
         """Give each row's precision, as a multiple of the fit's mean weight."""
@@ -167,13 +174,6 @@ class DesignData:
         family.check_options(weights="weights" in self.rows.extras)
         return reduced(replace(self.spec, family=family), self.rows, self.notices)
 
-    def alias_notices(self) -> list[str]:
-        """Name the columns of the reduction that earlier ones determine."""
-        labels = _built(self.encoding, self.is_wide).labels
-        if not (aliases := listing(self.reduction.aliases(labels), 6)):
-            return []
-        return [f"Aliased columns add nothing to a model that has their partners: {aliases}."]
-
 
 def reduced(
     spec: Spec, rows: Rows, notices: tuple[str, ...] = (), is_wide: bool = False
@@ -182,16 +182,20 @@ def reduced(
     name, target = spec.response.name, spec.family.target(rows.y, rows.trials, rows.offset)
     if spec.family.is_categorical and not np.isin(rows.y, range(len(spec.family.levels))).all():
         raise HeredityError(f'{name} must be 0 or 1, or the design have family="bernoulli".')
-    if is_constant(target):
+    # Equal counts still tell against an effect, unless all are as low, or as high, as can be.
+    at_bound = np.sign(spec.family.pseudo_observations(rows.y, rows.trials, 0 * rows.y))
+    if abs(at_bound.mean()) == 1 if spec.family.is_discrete else is_constant(target):
         raise HeredityError(f"The response {name} is constant, so there is nothing to explain.")
-    term_of = _built(spec.encoding, is_wide).term_of
-    reduction = Reduction.of(_blocks(spec, rows, is_wide), term_of, *mean_and_sd(target))
+    term_of = built_columns(spec.encoding, is_wide).term_of
+    reduction = Reduction.of(_blocks(spec, rows, is_wide), term_of, *_units(target))
+    if spec.family.is_least_squares:
+        reduction = replace(reduction, rounding=(resolution(rows.y) / reduction.y_scale) ** 2 / 12)
     return DesignData(spec, rows, check_base(spec, reduction), notices, is_wide)
 
 
 def check_base(spec: Spec, reduction: Reduction) -> Reduction:
     """Return a reduction whose base model leaves something to explain."""
-    if reduction.p0 >= reduction.n:
+    if reduction.p0 > spec.max_rank(reduction.n):
         raise HeredityError(
             f"The base model has {reduction.p0} parameters for {reduction.n} rows. Use fewer "
             "base terms."
@@ -204,14 +208,20 @@ def check_base(spec: Spec, reduction: Reduction) -> Reduction:
     return reduction
 
 
-def _built(encoding: Encoding, is_wide: bool) -> Encoding:
+def built_columns(encoding: Encoding, is_wide: bool) -> Encoding:
+    """Give the columns that a reduction has."""
     if not is_wide:
         return encoding
     return replace(encoding, terms=np.flatnonzero(encoding.space.graph.order == 1))
 
 
+def _units(target: np.ndarray) -> tuple[float, float]:
+    center, scale = mean_and_sd(target)
+    return center, scale or 1.0
+
+
 def _blocks(spec: Spec, rows: Rows, is_wide: bool) -> Iterator[np.ndarray]:
     target = spec.family.target(rows.y, rows.trials, rows.offset)
-    center, scale = mean_and_sd(target)
-    encoding, y = _built(spec.encoding, is_wide), (target - center) / scale
+    center, scale = _units(target)
+    encoding, y = built_columns(spec.encoding, is_wide), (target - center) / scale
     return weighted_blocks(encoding, rows.values, y, np.sqrt(spec.weights(rows)))

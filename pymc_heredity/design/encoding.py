@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pymc_heredity.design.expressions import Variable
+from pymc_heredity.design.levels import folded_level
 from pymc_heredity.design.table import Table
 from pymc_heredity.errors import HeredityError, listing
 from pymc_heredity.space import monomials
@@ -21,11 +22,39 @@ _BLOCK_CELLS = 1 << 17
 
 def read_numbers(variable: Variable, table: Table) -> np.ndarray:
     """Evaluate a numeric variable. It is NaN just where one of its columns is missing."""
-    columns = {name: table.numbers(name) for name in variable.columns}
-    values = np.broadcast_to(variable.evaluate(columns.__getitem__), len(table))
-    present = ~np.isnan(list(columns.values())).any(axis=0)
+    present = np.ones(len(table), dtype=bool)
+
+    def read(name: str, level: str | None = None) -> np.ndarray:
+        values = table.numbers(name) if level is None else table.has_level(name, level)
+        present[np.isnan(values)] = False
+        return values
+
+    values = np.broadcast_to(variable.evaluate(read), len(table))
     table.refuse_rows(present & ~np.isfinite(values), f"{variable.name} is undefined or infinite")
     return np.where(present, values, np.nan)
+
+
+@dataclass(frozen=True)
+class Values:
+    """A predictor's numbers, or its level numbers and levels."""
+
+    values: np.ndarray
+    levels: tuple[str, ...] | None = None
+    is_date: bool = False
+
+    def take(self, rows: np.ndarray) -> "Values":
+        """Keep some rows, and only the levels that occur in them."""
+        values = self.values[rows]
+        if self.levels is None:
+            return Values(values, is_date=self.is_date)
+        used = np.unique(values).astype(int)
+        renumbered = np.searchsorted(used, np.arange(len(self.levels))).tolist()
+        return Values(recode(values, renumbered), tuple(self.levels[i] for i in used))
+
+    def reordered(self, levels: Sequence[str]) -> "Values":
+        """Put the levels in another order."""
+        position = {level: i for i, level in enumerate(levels)}
+        return Values(recode(self.values, [position[x] for x in self.levels or ()]), tuple(levels))
 
 
 @dataclass(frozen=True)
@@ -44,12 +73,12 @@ class Predictor:
 
     @classmethod
     def learn(
-        cls, variable: Variable, values: np.ndarray, levels: tuple[str, ...] | None, is_date: bool
+        cls, variable: Variable, read: Values, repeats: np.ndarray | None = None
     ) -> "Predictor":
-        """Take the centre and scale from training values."""
-        moments = [mean_and_sd(column) for column in _basis(values, levels).T]
+        """Take the centre and scale from training values, each counted `repeats` times."""
+        moments = [mean_and_sd(x, repeats) for x in _basis(read.values, read.levels).T]
         mean, sd = zip(*moments, strict=True)
-        return cls(variable, levels, mean, sd, is_date)
+        return cls(variable, read.levels, mean, sd, read.is_date)
 
     @property
     def labels(self) -> list[str]:
@@ -59,16 +88,20 @@ class Predictor:
 
     def read(self, table: Table, unseen: int | None = None) -> np.ndarray:
         """Read values, or level numbers. A new level is an error, unless given a number."""
+        if self.is_date:
+            return table.numbers(self.variable.name, dates=True)
         if self.levels is None:
             return read_numbers(self.variable, table)
         codes, found = table.factor(self.variable.columns[0])
         position = {level: i for i, level in enumerate(self.levels)}
         if unseen is None and (new := [level for level in found if level not in position]):
             first = int(np.argmax(codes == found.index(new[0])))
+            alike = [x for x in self.levels if folded_level(x) == folded_level(new[0])]
+            hint = f" It differs from {alike[0]!r} only in how it was typed." if alike else ""
             raise HeredityError(
                 f"{self.variable.name} has the level {listing(map(repr, new))} (first in "
                 f"{table.row(first)}), which the fit never saw. Its levels are "
-                f"{listing(map(repr, self.levels))}."
+                f"{listing(map(repr, self.levels))}.{hint}"
             )
         return recode(codes, [position.get(level, unseen or 0) for level in found])
 
@@ -78,11 +111,16 @@ def recode(codes: np.ndarray, new: list[int]) -> np.ndarray:
     return np.array([*new, np.nan])[np.nan_to_num(codes, nan=-1).astype(int)]
 
 
-def mean_and_sd(values: np.ndarray) -> tuple[float, float]:
+def mean_and_sd(values: np.ndarray, repeats: np.ndarray | None = None) -> tuple[float, float]:
     """Give both without overflow, however large or small the values are."""
     unit = math.ldexp(1.0, math.frexp(np.abs(values).max())[1] - 1)
     scaled = values / unit
-    return float(scaled.mean() * unit), float(scaled.std(ddof=1) * unit)
+    if repeats is None:
+        return float(scaled.mean() * unit), float(scaled.std(ddof=1) * unit)
+    mean = np.average(scaled, weights=repeats)
+    return float(mean * unit), float(
+        np.sqrt(repeats @ (scaled - mean) ** 2 / (repeats.sum() - 1)) * unit
+    )
 
 
 def _basis(values: np.ndarray, levels: tuple[str, ...] | None) -> np.ndarray:
@@ -156,6 +194,12 @@ class Encoding:
     def term_of(self) -> np.ndarray:
         """Each column's selectable term, or -1 in the base."""
         return np.append(np.full(len(self.space.base_rows), -1), self.terms)[self._layout[0]]
+
+    @property
+    def has_factor(self) -> np.ndarray:
+        """Mark the columns that have a factor's dummy in them."""
+        is_factor = np.array([*(x.levels is not None for x in self.predictors), False])
+        return is_factor[self._terms].any(axis=1)[self._layout[0]]
 
     @cached_property
     def labels(self) -> tuple[str, ...]:

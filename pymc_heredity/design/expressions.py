@@ -8,24 +8,22 @@ import ast
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pymc_heredity.errors import HeredityError, listing
-from pymc_heredity.space.labels import MAX_ORDER
 
-FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "I": np.positive,
-    "abs": np.abs,
-    "cos": np.cos,
-    "exp": np.exp,
-    "log": np.log,
-    "log10": np.log10,
-    "log1p": np.log1p,
-    "log2": np.log2,
-    "sin": np.sin,
-    "sqrt": np.sqrt,
+_FROM_NUMPY = "abs ceil cos exp floor log log10 log1p log2 maximum minimum sin sqrt tan tanh"
+FUNCTIONS: dict[str, Any] = {"I": np.positive, "logit": special.logit}
+FUNCTIONS |= {name: getattr(np, name) for name in _FROM_NUMPY.split()}
+# How R, NumPy and patsy spell the same functions.
+_SYNONYMS = {
+    **dict.fromkeys(["factor", "as.factor", "as_factor", "relevel"], "C"),
+    **dict.fromkeys(["scale", "standardize"], "center"),
+    **{"ceiling": "ceil", "pmax": "maximum", "pmin": "minimum", "qlogis": "logit", "pow": "power"},
 }
 _OPERATORS: dict[type, Callable[..., np.ndarray]] = {
     ast.Add: np.add,
@@ -35,15 +33,31 @@ _OPERATORS: dict[type, Callable[..., np.ndarray]] = {
     ast.Pow: np.power,
     ast.UAdd: np.positive,
     ast.USub: np.negative,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+    ast.And: np.logical_and,
+    ast.Or: np.logical_or,
 }
+_SYMBOLS = {"^": "**", "&": "and", "|": "or", "np.pi": "pi"}
+_TRUTHS = {x: word for word in ("True", "False") for x in (word, word.upper(), word[0])}
 _MAX_PIECES = 200
+QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 _PIECE = re.compile(
-    r"`(?P<quoted>[^`]+)`"
+    r"""`(?P<quoted>[^`]+)`|\bQ\(\s*(?P<q>["'])(?P<patsy>.+?)(?P=q)\s*\)"""
+    r"""|(?P<text>"[^"]*"|'[^']*')"""
     r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?![\w.])"
-    r"|(?P<word>[\w.]+)(?P<role>\s*[(=])?"
+    r"|(?P<symbol>np\.pi\b|\*\s*\*|[<>=!]=|[-+*/^(),<>&|])"
+    r"|(?P<word>[\w.]+)(?P<role>\s*(?:\(|=(?!=)))?"
     r"|(?P<other>\S)"
 )
 _BARE_NAME = re.compile(r"[^\W\d][\w.]*")
+
+Reader = Callable[..., np.ndarray]
+"""Gives a column's numbers by its name or, with a level too, marks the rows that have that."""
 
 
 @dataclass(frozen=True)
@@ -60,142 +74,134 @@ class Variable:
     @property
     def factor_column(self) -> str | None:
         """The column inside ``C(...)``, if that is what this is."""
-        return self._expression.factor_column() if self.computed else None
+        return self.columns[0] if self.computed and self.name.startswith("C(") else None
 
     @property
     def columns(self) -> list[str]:
         """The columns that this reads."""
         return self._expression.columns if self.computed else [self.name]
 
-    def evaluate(self, numbers: Callable[[str], np.ndarray]) -> np.ndarray:
-        """Compute the values, given a way to read a numeric column."""
-        return self._expression.evaluate(numbers) if self.computed else numbers(self.name)
+    def evaluate(self, read: Reader) -> np.ndarray:
+        """Compute the values."""
+        return self._expression.evaluate(read) if self.computed else read(self.name)
 
 
 class Expression:
-    """A parsed call such as ``I(x^2)``, ``C(site)``, ``poly(x, 3)`` or ``log(a / b)``."""
+    """A parsed call such as ``I(x^2)``, ``C(site)`` or ``log(a / b)``. Column k is named ``_k``."""
 
     def __init__(self, text: str) -> None:
         self._text = text
         self.columns: list[str] = []
         pieces = [self._as_python(match) for match in _PIECE.finditer(text)]
         if len(pieces) > _MAX_PIECES:
-            raise self._refusal(f"it is longer than the limit of {_MAX_PIECES} symbols")
+            raise self.refusal(f"it is longer than the limit of {_MAX_PIECES} symbols")
         try:
-            self._tree = ast.parse(" ".join(pieces).replace("* *", "**"), mode="eval").body
+            self.tree = _InOneSpelling().visit(ast.parse(" ".join(pieces), mode="eval").body)
         except (SyntaxError, ValueError):
-            raise self._refusal("it is not valid arithmetic") from None
+            raise self.refusal("it is not valid arithmetic") from None
 
-    def factors(self) -> list[Variable]:
-        """Read the call as a product of variables: ``I(x^2)`` gives ``[x, x]``."""
-        tree = self._tree
-        if self.factor_column() is not None:
-            return [self._variable(tree)]
-        if _calls(tree) == "poly":
-            tree = self._poly_as_power(tree)
-        self.evaluate(lambda _: np.ones(1), tree)
-        if not self.columns:
-            raise self._refusal("it uses no column")
-        return self._product(tree) or [self._variable(tree)]
+    def variable(self, node: ast.expr | None = None) -> Variable:
+        """Read the call, or a part of it, as one numeric variable."""
+        self.evaluate(lambda *_: np.ones(1), node)
+        return self.spelled(node or self.tree)
 
-    def variable(self) -> Variable:
-        """Read the call as one numeric variable."""
-        self.evaluate(lambda _: np.ones(1))
-        return self._variable(self._tree)
+    def spelled(self, node: ast.expr) -> Variable:
+        """Name a part of the call in a way that can be parsed again."""
+        if isinstance(node, ast.Name) and node.id != "pi":
+            return Variable(self._column(node))
 
-    def factor_column(self) -> str | None:
-        """Give the column of ``C(column)``, or None for any other call."""
-        match self._tree:
-            case ast.Call(ast.Name("C"), [ast.Name() as name], []):
-                return self._column(name)
-        return None
+        def restored(match: re.Match[str]) -> str:
+            if match["column"] is None:
+                return {"**": "^", "pi": "np.pi", "and": " & ", "or": " | "}.get(
+                    match[0].strip(), match[0]
+                )
+            name = self.columns[int(match["column"])]
+            return name if _BARE_NAME.fullmatch(name) else f"`{name}`"
 
-    def evaluate(
-        self, numbers: Callable[[str], np.ndarray], node: ast.expr | None = None
-    ) -> np.ndarray:
+        text = ast.unparse(node) if isinstance(node, ast.Call) else f"I({ast.unparse(node)})"
+        pattern = rf"{QUOTED}|\b_(?P<column>\d+)\b| \*\* |\bpi\b| and | or "
+        return Variable(re.sub(pattern, restored, text), computed=True)
+
+    def evaluate(self, read: Reader, node: ast.expr | None = None) -> np.ndarray:
         """Interpret the expression, refusing anything but listed functions and arithmetic."""
-        node = node or self._tree
-        with np.errstate(all="ignore"):
-            match node:
-                case ast.Name():
-                    return numbers(self._column(node))
-                case ast.Constant(int(value) | float(value)):
-                    return np.asarray(float(str(value)))
-                case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                    operands = self.evaluate(numbers, left), self.evaluate(numbers, right)
-                    return _OPERATORS[type(op)](*operands)
-                case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                    return _OPERATORS[type(op)](self.evaluate(numbers, operand))
-                case ast.Call(ast.Name(name), [argument], []) if name in FUNCTIONS:
-                    return FUNCTIONS[name](self.evaluate(numbers, argument))
-        raise self._refusal(
-            "a formula allows C(column), poly(column, degree), + - * / ^ and the one-argument "
-            f"functions {listing(FUNCTIONS, 20)}. Compute anything else as a column first"
+
+        def apply(function: Callable[..., Any], *operands: ast.expr) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                return np.asarray(function(*(self.evaluate(read, x) for x in operands)), float)
+
+        match node := node or self.tree:
+            case ast.Name("pi"):
+                return np.asarray(np.pi)
+            case ast.Name(name) if name.startswith("_"):
+                return read(self._column(node))
+            case ast.Constant(int(value) | float(value)) if not isinstance(value, bool):
+                return np.asarray(float(str(value)))
+            case ast.Compare(
+                ast.Name() as name,
+                [ast.Eq() | ast.NotEq() as op],
+                [ast.Constant(str(level) | bool(level))],
+            ):
+                return abs(read(self._column(name), str(level)) - isinstance(op, ast.NotEq))
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
+                type(op) in _OPERATORS
+            ):
+                return apply(_OPERATORS[type(op)], left, right)
+            case ast.BoolOp(op, operands):
+                return apply(lambda *x: reduce(_OPERATORS[type(op)], x), *operands)
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return apply(_OPERATORS[type(op)], operand)
+            case ast.Call(ast.Name(name), arguments, []) if (
+                name in FUNCTIONS and len(arguments) == FUNCTIONS[name].nin
+            ):
+                return apply(FUNCTIONS[name], *arguments)
+        raise self.refusal(
+            "a formula allows C(column), poly(column, degree), + - * / ^, comparisons and the "
+            f"functions {listing(FUNCTIONS, 20)}. For a curve, write poly(column, 3). Compute "
+            "anything else as a column first"
         )
 
+    def refusal(self, reason: str) -> HeredityError:
+        """Explain why the call cannot be used."""
+        shown = self._text if len(self._text) <= 60 else self._text[:57] + "..."
+        return HeredityError(f"Cannot use {shown!r} in the formula: {reason}.")
+
     def _as_python(self, match: re.Match[str]) -> str:
+        if match["other"]:
+            raise self.refusal(f"{match['other']!r} is not allowed there")
+        if match["text"]:
+            return repr(match["text"][1:-1])
         if match["role"]:
-            return match["word"].removeprefix("np.") + match["role"]
-        name = match["quoted"] or match["word"]
+            name = re.sub(r"^(np|numpy|math)\.", "", match["word"])
+            return _SYNONYMS.get(name, name) + match["role"]
+        name = match["quoted"] or match["patsy"] or match["word"]
         if name is None:
-            if match["other"] and match["other"] not in "+-*/^(),":
-                raise self._refusal(f"{match['other']!r} is not allowed there")
-            return match[0].replace("^", "**")
-        if (
-            match["word"] in ("True", "TRUE", "T")
-            and match.string[: match.start()].rstrip()[-1:] == "="
-        ):
-            return "True"
+            return _SYMBOLS.get(match[0], "".join(match[0].split()))
+        # T and F are columns too, except as an option's value.
+        is_value = re.search(
+            r"=\s*$" if len(name) > 1 else r"[^<>=!]=\s*$", match.string[: match.start()]
+        )
+        if is_value and match["word"] in _TRUTHS:
+            return _TRUTHS[name]
         if name not in self.columns:
             self.columns.append(name)
         return f"_{self.columns.index(name)}"
 
-    def _column(self, node: ast.Name) -> str:
+    def _column(self, node: Any) -> str:
         return self.columns[int(node.id[1:])]
 
-    def _poly_as_power(self, call: ast.expr) -> ast.expr:
-        """Read ``poly(x, k)`` as ``x^k``, whose ancestors are the lower powers."""
-        assert isinstance(call, ast.Call)
-        named = [keyword.value for keyword in call.keywords if keyword.arg != "raw"]
-        match [*call.args, *named]:
-            case [base, ast.Constant(int(degree)) as power] if 1 <= degree <= MAX_ORDER:
-                return ast.BinOp(base, ast.Pow(), power)
-        raise self._refusal(f"write poly(column, degree), with a degree from 1 to {MAX_ORDER}")
 
-    def _product(self, node: ast.expr) -> list[Variable] | None:
-        match node:
-            case ast.Call(ast.Name("I"), [inner]):
-                return self._product(inner)
-            case ast.Name() | ast.Call():
-                return [self._variable(node)]
-            case ast.BinOp(left, ast.Mult(), right):
-                first, second = self._product(left), self._product(right)
-                return first + second if first and second else None
-            case ast.BinOp(base, ast.Pow(), ast.Constant(int(k) | float(k))) if (
-                k >= 1 and k % 1 == 0
-            ):
-                factors = self._product(base) or [self._variable(base)]
-                if len(factors) * k > MAX_ORDER:
-                    raise self._refusal(f"its order is above the limit of {MAX_ORDER}")
-                return factors * int(k)
-        return None
+class _InOneSpelling(ast.NodeTransformer):
+    """Rewrites the functions that stand for operators."""
 
-    def _variable(self, node: ast.expr) -> Variable:
-        if isinstance(node, ast.Name):
-            return Variable(self._column(node))
-
-        def spelled(match: re.Match[str]) -> str:
-            name = self.columns[int(match[1])]
-            return name if _BARE_NAME.fullmatch(name) else f"`{name}`"
-
-        text = ast.unparse(node).replace(" ** ", "^")
-        text = re.sub(r"\b_(\d+)\b", spelled, text if _calls(node) else f"I({text})")
-        return Variable(text, computed=True)
-
-    def _refusal(self, reason: str) -> HeredityError:
-        shown = self._text if len(self._text) <= 60 else self._text[:57] + "..."
-        return HeredityError(f"Cannot use {shown!r} in the formula: {reason}.")
-
-
-def _calls(node: ast.expr) -> str | None:
-    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        named = [keyword.value for keyword in node.keywords if keyword.arg == "base"]
+        match getattr(node.func, "id", None), [*node.args, *named]:
+            case "power", [base, exponent]:
+                return ast.BinOp(base, ast.Pow(), exponent)
+            case "square", [base]:
+                return ast.BinOp(base, ast.Pow(), ast.Constant(2))
+            case "log", [value, base]:
+                above, below = (ast.Call(ast.Name("log"), [x], []) for x in (value, base))
+                return ast.BinOp(above, ast.Div(), below)
+        return node

@@ -4,7 +4,8 @@ Formulaic's own reading has no powers (``x^2`` is ``x``) and runs the formula as
 """
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from itertools import accumulate, product
 from typing import Any, NamedTuple
@@ -14,7 +15,8 @@ from formulaic.parser import DefaultOperatorResolver
 from formulaic.parser.algos import tokenize, tokens_to_ast
 from formulaic.parser.types import Token
 
-from pymc_heredity.design.expressions import Expression, Variable
+from pymc_heredity.design.calls import Call, offset_of, response_of
+from pymc_heredity.design.expressions import QUOTED, Variable
 from pymc_heredity.design.groups import split_groups
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.space.labels import MAX_ORDER, Monomial
@@ -46,35 +48,91 @@ class Terms(NamedTuple):
 
 
 class Formula:
-    """A parsed formula, whose ``.`` waits for a table."""
+    """A parsed formula, whose ``.`` waits for a table.
 
-    def __init__(self, text: str) -> None:
+    Attributes
+    ----------
+    extras : dict
+        The offset and the trials, if the formula has them.
+    references : dict
+        The reference level of each factor that was given one.
+    """
+
+    def __init__(self, text: str, columns: Sequence[str] = ()) -> None:
         _check_size(text)
+        if "pi" not in columns:
+            text = re.sub(
+                rf"{QUOTED}|(?<![\w.])(pi)(?![\w.(])", lambda m: "np.pi" if m[1] else m[0], text
+            )
+        # brms writes the trials after a bar.
+        text = re.sub(r"^([^~|]+)\|\s*trials\(([^~]+)\)\s*~", r"p(\1, \2) ~", text)
         fixed, self.groups = split_groups(text)
         tree = _parse(fixed)
         if _symbol(tree) != "~" or len(tree.args) != 2:
             raise HeredityError(f"A formula has the form 'response ~ predictors'; got {text!r}.")
         left, self._right = tree.args
-        if isinstance(left, Token) and left.kind is Token.Kind.NAME:
-            self.response = Variable(left.token)
-        elif isinstance(left, Token) and left.kind is Token.Kind.PYTHON:
-            self.response = Expression(left.token).variable()
-        else:
-            raise HeredityError(
-                "The left of '~' must be one column or one call such as log(y) or I(a / b). Put "
-                "a name with spaces or symbols in backticks."
-            )
+        self.response, trials = _response(left, text.partition("~")[0].strip())
+        self.extras = {"trials": trials} if trials else {}
+        tokens = list(_tokens(self._right, True))
+        if offsets := [token.token for token in tokens if _is_offset(token)]:
+            if len(offsets) > sum(map(_is_offset, _summands(self._right))):
+                raise HeredityError("An offset can only be added: write + offset(...) by itself.")
+            self.extras["offset"] = offset_of(offsets)
+        calls = [call for token in tokens if (call := _call(token))]
+        self.references = {x.factors[0]: x.reference for x in calls if x.reference is not None}
+        self._origins = _shared_origins(self._right, calls)
 
     def variables(self, *, with_subtracted: bool = True) -> list[Variable]:
         """List the variables that the right-hand side names itself."""
-        return [v for token in _tokens(self._right, with_subtracted) for v in _factors(token)]
+        tokens = _tokens(self._right, with_subtracted)
+        return [self._origins.get(v, v) for token in tokens for v in _factors(token)]
 
     def terms(self, dot: Callable[[], Iterable[Variable]]) -> Terms:
         """Expand the right-hand side, with `dot` giving the variables that ``.`` stands for."""
-        reader = _Reader(dot)
+        reader = _Reader(dot, self._origins)
         kept = dict.fromkeys(map(_monomial, reader.read(self._right)))
         removed = [term for term in map(_monomial, reader.subtracted) if term not in kept]
         return Terms(list(reader.position), [*filter(None, kept)], [*filter(None, removed)])
+
+    def respelled(self, text: str, variables: list[Variable]) -> list[Monomial]:
+        """Read terms that are spelt as in a formula, if they are in `variables`."""
+        try:
+            other = Formula(f"y ~ {text}", [x for variable in variables for x in variable.columns])
+            other._origins |= self._origins
+            terms = other.terms(list)
+            position = [variables.index(variable) for variable in terms.variables]
+        except ValueError:
+            return []
+        return [tuple(sorted(position[i] for i in term)) for term in terms.kept]
+
+
+def _response(left: Any, text: str) -> tuple[Variable, Variable | None]:
+    if isinstance(left, Token) and left.kind is Token.Kind.NAME:
+        return Variable(left.token), None
+    if isinstance(left, Token) and left.kind is Token.Kind.PYTHON:
+        return response_of(left.token)
+    counts = f" or, for successes and failures, cbind({text.replace(' +', ',')})" * (
+        _symbol(left) == "+"
+    )
+    raise HeredityError(
+        f"The left of '~' must be one column or one call. For arithmetic write I({text}){counts}. "
+        "Put a name with spaces or symbols in backticks."
+    )
+
+
+def _shared_origins(right: Any, calls: list[Call]) -> dict[Variable, Variable]:
+    """Map each variable to its plain form, if the formula has that in more than one set of units.
+
+    A variable that is written in one way alone keeps its units, for the coefficients' sake.
+    """
+    origins = {variable: origin for call in calls for variable, origin in call.origins.items()}
+    added, every = (
+        {v for token in _tokens(right, x) for v in _factors(token)} for x in (False, True)
+    )
+    if any(token.token == "." for token in _tokens(right, False)):
+        added |= {origin for origin in origins.values() if not origin.computed} - every
+    n_forms = Counter(origins.get(variable, variable) for variable in added)
+    return {variable: origin for variable, origin in origins.items() if n_forms[origin] > 1}
 
 
 def _check_size(text: str) -> None:
@@ -89,8 +147,18 @@ def _check_size(text: str) -> None:
 
 
 def _parse(text: str) -> Any:
+    resolver = DefaultOperatorResolver()
+    # In R, %in% binds more tightly than *.
+    resolver.operator_table["in"][0].precedence = 250
     try:
-        return tokens_to_ast(tokenize(text), operator_resolver=DefaultOperatorResolver())
+        tokens = list(tokenize(text))
+        for token in tokens:
+            # Formulaic would collapse the signs, and drop the operator beside them.
+            if token.kind is Token.Kind.OPERATOR and re.search(
+                r"[^+-][+-]{2}|[+-]{2}[^+-]", token.token
+            ):
+                raise HeredityError(f"Cannot read {token.token!r} in the formula: remove a sign.")
+        return tokens_to_ast(tokens, operator_resolver=resolver)
     except FormulaicError as error:
         raise HeredityError(
             f"Cannot read the formula {text[:200]!r}: {str(error).splitlines()[0]} Put a name "
@@ -115,9 +183,29 @@ def _tokens(node: Any, with_subtracted: bool) -> Iterator[Token]:
             stack.extend(reversed(node.args[:-1] if skip_last else node.args))
 
 
+def _summands(node: Any) -> Iterator[Any]:
+    stack = [node]
+    while stack:
+        node = stack.pop()
+        if _symbol(node) in ("+", "-"):
+            stack.extend(node.args[: -1 if _symbol(node) == "-" else None])
+        else:
+            yield node
+
+
+def _is_offset(node: Any) -> bool:
+    return (
+        isinstance(node, Token) and node.kind is Token.Kind.PYTHON and node.token[:7] == "offset("
+    )
+
+
+def _call(token: Token) -> Call | None:
+    return Call(token.token) if token.kind is Token.Kind.PYTHON and not _is_offset(token) else None
+
+
 def _factors(token: Token) -> list[Variable]:
-    if token.kind is Token.Kind.PYTHON:
-        return Expression(token.token).factors()
+    if call := _call(token):
+        return call.factors
     return [Variable(token.token)] if token.kind is Token.Kind.NAME else []
 
 
@@ -156,8 +244,10 @@ def _is_number(node: Any, text: str) -> bool:
 
 
 class _Reader:
-    def __init__(self, dot: Callable[[], Iterable[Variable]]) -> None:
-        self._dot = dot
+    def __init__(
+        self, dot: Callable[[], Iterable[Variable]], origins: dict[Variable, Variable]
+    ) -> None:
+        self._dot, self._origins = dot, origins
         self.position: dict[Variable, int] = {}
         self.subtracted: _Terms = {}
 
@@ -181,7 +271,7 @@ class _Reader:
             return self._term(factors, node.kind is Token.Kind.PYTHON and node.token[:5] == "poly(")
         if node.token == ".":
             return {term: None for variable in self._dot() for term in self._term([variable])}
-        if node.token == "1":
+        if node.token == "1" or _is_offset(node):
             return {frozenset(): None}
         if node.token == "0":
             raise _no_intercept()
@@ -190,6 +280,7 @@ class _Reader:
         )
 
     def _term(self, factors: list[Variable], is_poly: bool = False) -> _Terms:
+        factors = [self._origins.get(variable, variable) for variable in factors]
         positions = [self.position.setdefault(v, len(self.position)) for v in factors]
         return {frozenset([_Factor(tuple(sorted(positions)), is_poly)]): None}
 
@@ -236,4 +327,7 @@ def _exponent(node: Any) -> int:
 
 
 def _no_intercept() -> HeredityError:
-    return HeredityError("The intercept is in every model: remove '- 1' or '+ 0' from the formula.")
+    return HeredityError(
+        "The intercept is in every model: remove '- 1' or '+ 0' from the formula. Without it, the "
+        "probabilities would depend on where each variable's zero is."
+    )

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pymc_heredity.design.usable import Usable, Values
+from pymc_heredity.design.encoding import Values
+from pymc_heredity.design.usable import Usable
 from pymc_heredity.errors import HeredityError, check_choice, listing
 from pymc_heredity.space import monomials
 from pymc_heredity.space.labels import MAX_ORDER, Monomial, Vocabulary, powers
@@ -30,7 +31,7 @@ def build_space(used: Usable, degree: int | None, heredity: str) -> tuple[Space,
         return renumber([term for term in terms if all(renumbered[i] >= 0 for i in term)])
 
     kept, removed = renumber(used.terms.kept), usable(used.terms.removed)
-    _check_subtractions(kept, removed, vocabulary)
+    _check_subtractions(kept, removed, usable(used.exclude), vocabulary)
 
     caps = tuple(map(_highest_power, used.predictors.values()))
 
@@ -71,13 +72,14 @@ def _highest_power(read: Values) -> int:
 
 
 def _check_subtractions(
-    kept: list[Monomial], removed: list[Monomial], vocabulary: Vocabulary
+    kept: list[Monomial], removed: list[Monomial], excluded: list[Monomial], vocabulary: Vocabulary
 ) -> None:
     rows = monomials.as_rows(kept)
-    for term in removed:
+    for term in (term for term in removed if term not in excluded):
         if (descendants := monomials.descends_from(rows, term)).any():
             label, child = vocabulary.label(term), vocabulary.label(kept[descendants.argmax()])
             raise HeredityError(
-                f"The formula removes {label} but keeps {child}, which descends from it. Use "
-                f"exclude=[{label!r}] to remove both, or heredity='weak' to let the data decide."
+                f"The formula removes {label} but keeps {child}, which descends from it. Add "
+                f"exclude=[{label!r}] to remove both. Or keep {label} in the formula: under "
+                f"heredity='weak' the data may then choose {child} without it."
             )

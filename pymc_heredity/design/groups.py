@@ -1,20 +1,24 @@
 """Group-level terms, such as ``(1 | site)`` and ``(x | site)``."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_heredity.design.encoding import mean_and_sd, recode
+from pymc_heredity.design.calls import Call
+from pymc_heredity.design.encoding import Predictor, Values, mean_and_sd, recode
+from pymc_heredity.design.expressions import QUOTED, Expression, Variable
 from pymc_heredity.design.table import Table
 from pymc_heredity.errors import HeredityError
 
-_NAME = r"`[^`]+`|[\w.]+"
+_NAME = r"`[^`]+`|[\w.]+(?:\([^()|]*\))?"
 _GROUP_TERM = re.compile(
-    r"`[^`]*`|(?:(?<=~)|\+)\s*\((?P<effects>(?:`[^`]+`|[\w.\s+-])+)(?P<bar>\|\|?)"
-    r"(?P<factor>(?:`[^`]+`|[\w.\s:/])+)\)(?=\s*(?:[+-]|$))"
+    rf"`[^`]*`|(?:(?<=~)|\+)\s*\((?P<effects>(?:(?>{_NAME})|[\s+-])+)(?P<bar>\|\|?)"
+    rf"(?P<factor>(?:(?>{_NAME})|[\s:/])+)\)(?=\s*(?:[+-]|$))"
 )
+_AS_FACTOR = re.compile(r"(?:C|factor|as\.factor)\(\s*(`[^`]+`|[\w.]+)\s*\)")
 
 
 class GroupTerm(NamedTuple):
@@ -30,9 +34,20 @@ class GroupTerm(NamedTuple):
         return ":".join(self.factors)
 
     @property
+    def variables(self) -> list[Variable]:
+        """What the slopes are of, as a formula writes them."""
+        return [_variable(slope) for slope in self.slopes]
+
+    @property
     def effects(self) -> list[str]:
         """The label of each effect, as Bambi writes it."""
         return [f"{effect}|{self.name}" for effect in ["1"] * self.intercept + list(self.slopes)]
+
+
+def _variable(slope: str) -> Variable:
+    if slope.startswith("`") or not slope.endswith(")"):
+        return Variable(slope.strip("`"))
+    return Call(slope).factors[0] if _AS_FACTOR.fullmatch(slope) else Expression(slope).variable()
 
 
 def split_groups(text: str) -> tuple[str, list[GroupTerm]]:
@@ -42,11 +57,18 @@ def split_groups(text: str) -> tuple[str, list[GroupTerm]]:
     def take(match: re.Match[str]) -> str:
         if match["bar"] is None:
             return match[0]
-        terms.extend(_terms(match["effects"], match["factor"], correlated=match["bar"] == "|"))
+        terms.extend(
+            _terms(
+                match["effects"],
+                _AS_FACTOR.sub(r"\1", match["factor"]),
+                correlated=match["bar"] == "|",
+            )
+        )
         return " + 1"
 
     rest = _GROUP_TERM.sub(take, text)
-    if "|" in re.sub(r"`[^`]*`", "", rest):
+    # A bar inside I(...) means "or".
+    if "|" in re.sub(rf"{QUOTED}|\bI\((?:[^()]|\([^()]*\))*\)", "", rest):
         raise HeredityError(
             "Write a group-level term as + (1 | group) or + (x | group), with plain columns."
         )
@@ -59,7 +81,7 @@ def split_groups(text: str) -> tuple[str, list[GroupTerm]]:
 def _terms(effects: str, factor: str, *, correlated: bool) -> list[GroupTerm]:
     parts = re.findall(rf"([+-]?)\s*({_NAME})", effects)
     intercept = ("-", "1") not in parts and all(word != "0" for _, word in parts)
-    slopes = tuple(word.strip("`") for _, word in parts if word not in ("0", "1"))
+    slopes = tuple(word for _, word in parts if word not in ("0", "1"))
     names = [word.strip("`") for word in re.findall(_NAME, factor)]
     joints = "".join(re.sub(_NAME, "", factor).split()) + "/"
     if (
@@ -76,7 +98,7 @@ def _terms(effects: str, factor: str, *, correlated: bool) -> list[GroupTerm]:
     return [GroupTerm(factors, *effect) for factors in groupings for effect in apart]
 
 
-def read_levels(term: GroupTerm, table: Table) -> tuple[np.ndarray, list[str]]:
+def read_levels(term: GroupTerm, table: Table) -> tuple[np.ndarray, tuple[str, ...]]:
     """Read a grouping as level numbers, with NaN where missing, and its levels."""
     codes, levels = table.factor(term.factors[0])
     for name in term.factors[1:]:
@@ -86,36 +108,45 @@ def read_levels(term: GroupTerm, table: Table) -> tuple[np.ndarray, list[str]]:
         codes = np.where(np.isnan(joint), np.nan, np.searchsorted(found, joint))
         pairs = zip(*np.divmod(found.astype(int), len(inner_levels)), strict=True)
         levels = [f"{levels[i]}:{inner_levels[j]}" for i, j in pairs]
-    return codes, levels
+    return codes, tuple(levels)
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """A group-level term with its levels, and the centre and scale of its slopes' predictors."""
+    """A group-level term with its levels, and the centre and scale of its slopes' columns.
+
+    The slopes of `term` label those columns, which come from `sources`.
+    """
 
     term: GroupTerm
     levels: tuple[str, ...]
     center: tuple[float, ...]
     scale: tuple[float, ...]
+    sources: tuple[Predictor, ...]
 
     @classmethod
-    def learn(cls, term: GroupTerm, levels: tuple[str, ...], slopes: np.ndarray) -> "Grouping":
-        """Take the scaling from the training rows."""
-        if not 2 <= len(levels) < len(slopes):
+    def learn(
+        cls, term: GroupTerm, read: Values, slopes: list[Values]
+    ) -> tuple["Grouping", np.ndarray]:
+        """Take the scaling from the training rows, and give those as `read` would."""
+        levels, n_rows = read.levels or (), len(read.values)
+        if not 2 <= len(levels) < n_rows:
             raise HeredityError(
-                f"The grouping {term.name} has {len(levels):,} levels in {len(slopes):,} rows. It "
-                "needs at least two, and fewer than there are rows."
+                f"The grouping {term.name} has {len(levels):,} levels in {n_rows:,} rows. A "
+                "group-level term needs at least two, and fewer than there are rows."
             )
-        moments = [mean_and_sd(column) for column in slopes.T]
-        if any(sd == 0 for _, sd in moments):
+        if any(np.ptp(x.values) == 0 for x in slopes):
             raise HeredityError(f"A slope that varies over {term.name} has a constant predictor.")
+        sources = tuple(map(Predictor.learn, term.variables, slopes))
+        columns = _columns(sources, [x.values for x in slopes], term.intercept)
+        moments = [mean_and_sd(column) for column in columns.values()]
         # Without a correlated intercept to absorb it, centring would move where the lines cross.
-        return cls(
-            term,
-            levels,
+        center, scale = (
             tuple(m * term.intercept for m, _ in moments),
             tuple(sd for _, sd in moments),
         )
+        grouping = cls(term._replace(slopes=tuple(columns)), levels, center, scale, sources)
+        return grouping, np.column_stack([read.values, *columns.values()])
 
     def read(self, table: Table) -> np.ndarray:
         """Read each row's level number, then its slopes' predictors. A new level is -1."""
@@ -125,9 +156,34 @@ class Grouping:
             codes = recode(codes, [position.get(level, -1) for level in found])
         else:
             codes = np.full(len(table), -1.0)
-        return np.column_stack([codes, *map(table.numbers, self.term.slopes)])
+        return np.column_stack(
+            [
+                codes,
+                *_columns(
+                    self.sources, [x.read(table) for x in self.sources], self.term.intercept
+                ).values(),
+            ]
+        )
 
     def loadings(self, values: np.ndarray) -> np.ndarray:
         """Give what multiplies each effect in each row, from the output of `read`."""
         slopes = (values[:, 1:] - np.array(self.center)) / np.array(self.scale)
         return np.hstack([np.ones((len(values), int(self.term.intercept))), slopes])
+
+
+def _columns(
+    sources: Sequence[Predictor], values: list[np.ndarray], intercept: bool
+) -> dict[str, np.ndarray]:
+    """Give the slopes' columns by label.
+
+    A factor has one for every level, or the prior would depend on which came first. Of two levels
+    beside an intercept, either is minus the other, so one will do.
+    """
+    columns = {}
+    for source, x in zip(sources, values, strict=True):
+        name, levels = source.variable.name, source.levels or ()
+        if not levels:
+            columns[name] = x
+        for i in range(intercept and len(levels) == 2, len(levels)):
+            columns[f"{name}[{levels[i]}]"] = np.where(np.isnan(x), np.nan, x == i)
+    return columns

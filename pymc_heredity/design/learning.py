@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_heredity.design.aliasing import alias_notices
 from pymc_heredity.design.data import MAX_COLUMNS, DesignData, Rows, Spec, reduced
 from pymc_heredity.design.encoding import Encoding, Predictor, mean_and_sd
 from pymc_heredity.design.formula import Formula
 from pymc_heredity.design.full_model import build_space
 from pymc_heredity.design.groups import Grouping
+from pymc_heredity.design.response import ROLES, is_binary
 from pymc_heredity.design.table import formula_and_table
-from pymc_heredity.design.usable import ROLES, Usable
+from pymc_heredity.design.usable import Usable
 from pymc_heredity.errors import HeredityError, check_flag, warn
 from pymc_heredity.families import family_of
 
@@ -41,7 +43,7 @@ def design_in_memory(formula: Any, data: Any, options: Options) -> DesignData:
 
 def announced(design: DesignData, dropped: list[str]) -> DesignData:
     """Add the notices on dropped rows and aliased columns, and warn of every notice."""
-    notices = (*dropped, *design.notices, *design.alias_notices())
+    notices = (*dropped, *design.notices, *alias_notices(design))
     for notice in notices:
         warn(notice)
     return replace(design, notices=notices)
@@ -51,40 +53,54 @@ def learn(formula: Any, data: Any, options: Options) -> tuple[DesignData, list[s
     """Give the design with its notices on columns, and apart from it those on rows."""
     standardize = check_flag("standardize", options.standardize)
     text, table = formula_and_table(formula, data)
-    parsed, family = Formula(text), family_of(options.family, options.link)
-    given = {role: x for role in ROLES if (x := getattr(options, role)) is not None}
+    parsed = Formula(text, table.names)
+    if len(table) == 0:
+        raise HeredityError("The data have no rows.")
+    for variable in [parsed.response, *parsed.variables()]:
+        for name in variable.columns:
+            table.column(name)
+    given = extras_of(parsed, options)
+    family = family_of(
+        options.family,
+        options.link,
+        lambda: "trials" not in given and is_binary(parsed.response, table),
+    )
     family.check_options(
         weights="weights" in given, trials="trials" in given, groups=bool(parsed.groups)
     )
     used = Usable(parsed, table, family, given, options.base, options.exclude)
     family = family.with_levels(parsed.response.name, used.response.levels or ())
     space, notices = build_space(used, options.degree, options.heredity)
-    predictors = [
-        Predictor.learn(v, x.values, x.levels, x.is_date) for v, x in used.predictors.items()
-    ]
-    rows = Rows(
-        np.column_stack([x.values for x in used.predictors.values()]),
-        used.extras,
-        tuple(np.column_stack([x.values, *slopes]) for x, slopes in used.groups),
-        used.response.values,
-        used.rows,
-    )
-    groups = zip(parsed.groups, used.groups, rows.groups, strict=True)
+    # Under weak heredity the centre matters, so it is that of the trials, as if each had a row.
+    repeats = used.extras.get("trials") if space.heredity == "weak" else None
+    predictors = tuple(Predictor.learn(v, x, repeats) for v, x in used.predictors.items())
+    groups = [Grouping.learn(term, *x) for term, x in zip(parsed.groups, used.groups, strict=True)]
+    values = np.column_stack([x.values for x in used.predictors.values()])
+    rows = Rows(values, used.extras, tuple(x for _, x in groups), used.response.values, used.rows)
     spec = Spec(
         text,
         parsed.response,
         family,
-        Encoding(space, np.arange(space.n_terms), tuple(predictors), standardize),
-        tuple(
-            Grouping.learn(term, x.levels or (), values[:, 1:]) for term, (x, _), values in groups
-        ),
+        Encoding(space, np.arange(space.n_terms), predictors, standardize),
+        tuple(grouping for grouping, _ in groups),
         extra_columns={role: x for role, x in given.items() if isinstance(x, str)},
+        formula_extras=parsed.extras,
         excluded=used.excluded_labels,
         mean_weight=mean_and_sd(rows.extras["weights"])[0] if "weights" in given else 1.0,
     )
     _check_width(spec.encoding, is_wide := spec.is_wide_for(len(rows.y)))
     notices += family.notices(parsed.response.name, rows.y, rows.trials)
     return reduced(spec, rows, (*used.notices, *notices), is_wide), used.dropped
+
+
+def extras_of(formula: Formula, options: Options) -> dict[str, Any]:
+    """Give the weights, offset and trials, whether the formula or an argument has them."""
+    given = {role: x for role in ROLES if (x := getattr(options, role)) is not None}
+    for role in set(given) & set(formula.extras):
+        raise HeredityError(
+            f"The formula has the {role} already. Give it there or as {role}=, not both."
+        )
+    return given | formula.extras
 
 
 def _check_width(encoding: Encoding, is_wide: bool) -> None:

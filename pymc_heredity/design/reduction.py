@@ -1,6 +1,6 @@
 """The sufficient statistics of a Gaussian regression, in a form that keeps their precision."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_heredity.errors import listing
+from pymc_heredity.priors.mixture import RSS_RATIO_FLOOR
 
 ALIASED = 1e-7
 """A column is dependent when others explain all but this fraction of its length, as in R."""
@@ -16,6 +16,9 @@ ALIASED = 1e-7
 CONSTANT = 1e-9
 """Columns are products of variables of unit scale, so one that varies less than this is rounding
 alone, as is a:b:c in a Box-Behnken design."""
+
+# A response of very few steps, such as 0 and 1, is a count or a class and was not rounded.
+_HIGHEST_FLOOR = 0.01
 
 
 def first_columns(term_of: np.ndarray) -> np.ndarray:
@@ -54,7 +57,8 @@ class Reduction:
 
     Every regression on the rows of R has the coefficients and residual sum of squares that it
     has on the n rows of data. Unlike X'X, R does not square the condition number. Here y is the
-    response less any offset, centred by `y_center` and divided by `y_scale`.
+    response less any offset, centred by `y_center` and divided by `y_scale`. `rounding` is the
+    variance, in those units, of the error that recording it in steps adds.
     """
 
     triangle: np.ndarray
@@ -62,6 +66,7 @@ class Reduction:
     term_of: np.ndarray
     y_center: float = 0.0
     y_scale: float = 1.0
+    rounding: float = 0.0
 
     @classmethod
     def of(cls, blocks: Iterable[np.ndarray], term_of: np.ndarray, *units: float) -> "Reduction":
@@ -131,32 +136,14 @@ class Reduction:
         """The residual of the base model."""
         return self.beyond_base(self.triangle[1:, -1])
 
+    @cached_property
+    def least_rss_ratio(self) -> float:
+        """The best fit that can be known: to the response's rounding, or else to the machine's."""
+        ratio = self.rounding * (self.n - self.p0) / max(self.residual @ self.residual, 1e-300)
+        return float(np.clip(ratio, RSS_RATIO_FLOOR, _HIGHEST_FLOOR))
+
     def beyond_base(self, x: np.ndarray) -> np.ndarray:
         """Project the base out of centred columns."""
         for _ in range(2):
             x = x - self.base_basis @ (self.base_basis.T @ x)
         return x
-
-    def aliases(self, labels: Sequence[str]) -> list[str]:
-        """Describe each column that earlier ones determine."""
-        unit = self.unit
-        if unit.shape[1] >= self.n:
-            # With more columns than rows dependence is a given, and only copies are news.
-            copies = np.tril(np.abs(unit.T @ unit) > 1 - ALIASED**2, -1)
-            partners = {j: np.flatnonzero(row)[:1] for j, row in enumerate(copies) if row.any()}
-            partners |= {
-                j: np.empty(0, int) for j in np.flatnonzero(np.isinf(self.lengths)).tolist()
-            }
-        elif (np.abs(np.diag(unit)) > ALIASED).all():
-            return []
-        else:
-            independent = span(unit)[1]
-            weights = np.linalg.lstsq(unit[:, independent], unit[:, ~independent], rcond=None)[0]
-            partners = {
-                j: np.flatnonzero(independent)[np.abs(w) > 1e-6]
-                for j, w in zip(np.flatnonzero(~independent).tolist(), weights.T, strict=True)
-            }
-        return [
-            f"{labels[j]} (with {listing((labels[i] for i in others), 4) or 'the intercept'})"
-            for j, others in partners.items()
-        ]

@@ -32,7 +32,7 @@ class Representatives:
     variables: list[Variable]
     response: Variable
     weights: str | None
-    offset: str | None
+    offset: Variable | None
     share: float
 
     def __call__(self, part: pd.DataFrame, *, is_all: bool = False) -> pd.DataFrame:
@@ -70,7 +70,7 @@ class Representatives:
                 yield variable.name, pd.Series(read_numbers(variable, table))
         if self.response.computed or self.offset:
             with suppress(HeredityError):
-                offset = table.numbers(self.offset) if self.offset else 0
+                offset = read_numbers(self.offset, table) if self.offset else 0
                 yield self.response.name, pd.Series(read_numbers(self.response, table) - offset)
 
 

@@ -15,12 +15,14 @@ from pymc_heredity.design.data import DesignData, Spec, check_base
 from pymc_heredity.design.encoding import Encoding, read_numbers, weighted_blocks
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.formula import Formula
-from pymc_heredity.design.learning import Options, announced, design_in_memory, learn
+from pymc_heredity.design.learning import Options, announced, design_in_memory, extras_of, learn
 from pymc_heredity.design.partitions import File, Parts, source_of
 from pymc_heredity.design.reduction import Reduction
 from pymc_heredity.design.representatives import Representatives
+from pymc_heredity.design.response import read_vector
 from pymc_heredity.design.table import Table
 from pymc_heredity.design.usable import dropped_notices
+from pymc_heredity.errors import HeredityError
 from pymc_heredity.families import family_of
 
 MAX_LOADED_ROWS = 250_000
@@ -38,7 +40,7 @@ def design_from(formula: Any, data: Any, options: Options, cores: int, client: A
         return replace(design, notices=(*notices, *design.notices))
     options = options._replace(base=_reusable(options.base), exclude=_reusable(options.exclude))
     by_name = isinstance(options.weights, str | None) and isinstance(options.offset, str | None)
-    plain = family_of(options.family, options.link).is_least_squares and not Formula(formula).groups
+    plain = family_of(options.family).is_least_squares and not Formula(formula, source.names).groups
     if source.n_rows > MAX_LOADED_ROWS and plain and by_name:
         sample, columns = _from_representatives(formula, source, options)
         if not sample.is_wide:
@@ -50,12 +52,19 @@ def _streamed(sample: DesignData, source: Parts, columns: list[str]) -> DesignDa
     """Give a sample's design the moments and the reduction of all the rows."""
     reader = _Reader(sample.spec)
     moments = reduce(_Moments.plus, source.map(reader.moments, columns))
+    if not moments.square[:-1].all():
+        raise HeredityError(
+            "A factor's levels differ between the parts of the data, as when it has another type "
+            "in some files. Store it in one type."
+        )
     encoding = _recentred(sample.encoding, moments.mean, np.sqrt(moments.square / (moments.n - 1)))
     spec = replace(sample.spec, encoding=encoding, mean_weight=float(moments.mean[-1]))
     # The sample's centre and scale of y serve, since the intercept is in every model.
     units = sample.reduction.y_center, sample.reduction.y_scale
     triangles = source.map(partial(_Reader(spec).triangle, *units), columns)
-    reduction = replace(Reduction.of(triangles, encoding.term_of, *units), n=moments.n)
+    reduction = replace(
+        sample.reduction, triangle=Reduction.of(triangles, encoding.term_of).triangle, n=moments.n
+    )
 
     n_incomplete = source.n_rows - moments.n - moments.n_weightless
     missing = zip(reader.names, moments.missing.tolist(), strict=True)
@@ -75,9 +84,14 @@ def _from_representatives(
     They must come from the rows that will be used, but those depend on which columns are.
     So the pass is repeated if it turns out that a column with gaps was wrongly required, or not.
     """
-    parsed, names = Formula(formula), source.names
+    parsed, names = Formula(formula, source.names), source.names
     head = Table(pd.DataFrame(columns=names))
-    extras = [name for name in (options.weights, options.offset) if name]
+    given = {
+        role: Variable(x) if isinstance(x, str) else x
+        for role, x in extras_of(parsed, options).items()
+    }
+    weights, offset = options.weights, given.get("offset")
+    extras = [name for x in given.values() if isinstance(x, Variable) for name in x.columns]
     terms = parsed.terms(lambda: map(Variable, names))
     mentioned = {
         *extras,
@@ -88,8 +102,7 @@ def _from_representatives(
         head.column(name)
     share = _SAMPLE_ROWS / source.n_rows
     for _ in columns:
-        roles = parsed.response, options.weights, options.offset
-        pick = Representatives(required, list(terms.variables), *roles, share)
+        pick = Representatives(required, terms.variables, parsed.response, weights, offset, share)
         sample = pick.gathered(source.map(pick, columns))
         design = learn(formula, sample, options)[0]
         variables = [parsed.response, *(x.variable for x in design.encoding.predictors)]
@@ -131,11 +144,11 @@ class _Reader:
 
     def _read(self, part: pd.DataFrame) -> tuple[np.ndarray, Any, Any]:
         """Give y, weights, offset and predictors, and mark the complete and the usable rows."""
-        table, extras = Table(part), self.spec.extra_columns
+        table, extras = Table(part), self.spec.extra_columns | self.spec.formula_extras
         data = np.empty((len(self.names), len(table)))
         data[0] = read_numbers(self.spec.response, table)
         for j, (role, default) in enumerate([("weights", 1), ("offset", 0)], 1):
-            data[j] = table.numbers(extras[role]) if role in extras else default
+            data[j] = read_vector(role, extras[role], table) if role in extras else default
         table.refuse_rows(data[1] < 0, "The weights are negative")
         for j, predictor in enumerate(self.spec.encoding.predictors, 3):
             # A level that the fit lacks occurs only in rows that are dropped.

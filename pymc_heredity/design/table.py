@@ -54,6 +54,7 @@ class Table:
             raise HeredityError(f"The data have no column {name!r}. {suggestion(name, self.names)}")
         if name in self._repeated:
             raise HeredityError(f"The data have several columns named {name!r}. Rename them.")
+        _refuse_unsavable(name)
         column = self._frame.iloc[:, self._position[name]]
         if isinstance(column.dtype, pd.ArrowDtype):
             column = to_pandas(pa.table({"cells": pa.array(column)}))["cells"].set_axis(self.index)
@@ -88,15 +89,25 @@ class Table:
         codes = (values == np.round(values)).all() and len(np.unique(values)) <= _MAX_CODES
         return Kind.FACTOR if codes and inferred == "string" else Kind.NUMBER_AS_TEXT
 
-    def numbers(self, name: str) -> np.ndarray:
-        """Read a column as floats, with NaN where missing and dates as days."""
+    def numbers(self, name: str, *, dates: bool = False) -> np.ndarray:
+        """Read a column as floats, with NaN where missing and dates as days.
+
+        With `dates`, those may be ISO text. Other text is refused: 03/04 can be read two ways.
+        """
         column = self.column(name)
-        values = _to_numbers(column)
+        try:
+            values = _to_numbers(column)
+        except (pd.errors.OutOfBoundsDatetime, OverflowError) as error:
+            raise HeredityError(f"Column {name!r} has a date out of range: {error}") from None
+        if dates and self.kind(name) in (Kind.DATE_AS_TEXT, Kind.FACTOR):
+            text = column.astype(object).where(column.astype(str).str.match(r"\d{4}-\d\d-\d\d"))
+            values = _to_numbers(pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce"))
         stray = np.flatnonzero(np.isnan(values) & column.notna().to_numpy())
         if len(stray):
+            wanted = "dates such as 2024-01-31" if dates else "numbers"
             others = f" (and {len(stray) - 1:,} more cells)" if len(stray) > 1 else ""
             raise HeredityError(
-                f"Column {name!r} should hold numbers, but {self.row(stray[0])} has "
+                f"Column {name!r} should hold {wanted}, but {self.row(stray[0])} has "
                 f"{column.iloc[stray[0]]!r}{others}. Correct or blank the cell; if the column is "
                 f"a categorical predictor, write C({name})."
             )
@@ -110,11 +121,19 @@ class Table:
         # An index would widen 0.1 to 0.10000000149.
         distinct = distinct.to_numpy() if distinct.dtype == np.float32 else distinct
         texts = [_level_text(level) for level in distinct]
+        _refuse_unsavable(name, *texts)
         levels = list(dict.fromkeys(texts))
         if not isinstance(column.dtype, pd.CategoricalDtype):
             levels.sort(key=_level_order)
         position = {level: i for i, level in enumerate(levels)}
         return np.array([*(position[text] for text in texts), np.nan])[codes], levels
+
+    def has_level(self, name: str, level: str) -> np.ndarray:
+        """Give 1 in the rows that have a level, 0 in the others, and NaN where missing."""
+        codes, levels = self.factor(name)
+        return np.array([*(x == level for x in levels), np.nan])[
+            np.nan_to_num(codes, nan=-1).astype(int)
+        ]
 
     def refuse_rows(self, bad: np.ndarray, fault: str) -> None:
         """Raise an error that names the rows marked `bad`, if there are any."""
@@ -166,6 +185,7 @@ def _as_vector(y: Any) -> Any:
     """Give one column's values, keeping its categories: their order says which is the event."""
     if isinstance(y, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return getattr(y, "array", y)
+    y = pa.chunked_array([y]) if isinstance(y, pa.Array) else y
     column = nw.from_native(y, eager_only=True, allow_series=True, pass_through=True)
     if isinstance(column, nw.Series):
         y = column.to_frame().to_native()
@@ -177,6 +197,9 @@ def _as_vector(y: Any) -> Any:
 def _as_pandas(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
+    if isinstance(data, pd.Series):
+        is_row = data.index.inferred_type == "string"
+        return pd.DataFrame([data.to_dict()], [data.name or 0]) if is_row else data.to_frame()
     if isinstance(data, pa.Table | pa.RecordBatch):
         return to_pandas(pa.table(data))
     if isinstance(data, Mapping):
@@ -189,7 +212,8 @@ def _as_pandas(data: Any) -> pd.DataFrame:
         return pd.DataFrame(data)
     if isinstance(data, np.ndarray) and data.ndim == 2:
         return pd.DataFrame(data, columns=[f"x{j + 1}" for j in range(data.shape[1])])
-    frame = nw.from_native(data, eager_only=True, pass_through=True)
+    frame = nw.from_native(data, pass_through=True)
+    frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
     if not isinstance(frame, nw.DataFrame):
         raise HeredityError(
             "data must be a pandas, Polars or Arrow table, a dict of columns or a two-dimensional "
@@ -202,14 +226,23 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
     if all(np.isscalar(value) or value is None for value in data.values()):
         return pd.DataFrame([data])
     try:
-        return pd.DataFrame(dict(data))
+        return pd.DataFrame({name: _with_its_type(x) for name, x in data.items()})
     except ValueError as error:
         shapes = listing(f"{name} {np.shape(value)}" for name, value in data.items())
         raise HeredityError(f"The columns must be vectors of one length; got {shapes}.") from error
 
 
+def _with_its_type(column: Any) -> Any:
+    """Convert a Polars or Arrow column, whose levels and long codes pandas would lose."""
+    is_foreign = isinstance(column, pa.Array) or nw.dependencies.is_into_series(column)
+    return _as_vector(column) if is_foreign and not isinstance(column, pd.Series) else column
+
+
 def _from_narwhals(column: nw.Series[Any]) -> Any:
-    if column.dtype.is_integer() or column.dtype.is_float():
+    if (column.dtype.is_integer() or column.dtype.is_float()) and column.dtype not in (
+        nw.Int128,
+        nw.UInt128,
+    ):
         values = column.to_numpy()
         # A gap turns integers into floats, which would merge long codes.
         if not (column.dtype.is_integer() and column.null_count() and (abs(values) >= 2**53).any()):
@@ -219,6 +252,14 @@ def _from_narwhals(column: nw.Series[Any]) -> Any:
     if isinstance(column.dtype, nw.Categorical):
         return pd.Categorical(column.to_list())
     return pd.Series(column.to_list(), dtype=object)
+
+
+def _refuse_unsavable(name: str, *levels: str) -> None:
+    if found := re.search("[\0\ud800-\udfff]", "".join([name, *levels])):
+        raise HeredityError(
+            f"Column {name!r} has the character {found[0]!r} in its name or its levels, which a "
+            "result cannot hold. Remove it."
+        )
 
 
 def _tidy(cell: Any, name: str) -> Any:

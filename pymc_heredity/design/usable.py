@@ -1,23 +1,22 @@
 """Which predictors and rows of a table an analysis can use, with a notice for each left out."""
 
-import numbers
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from pymc_heredity.design.encoding import read_numbers, recode
+from pymc_heredity.design.encoding import Values, read_numbers
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.formula import Formula, Terms
 from pymc_heredity.design.groups import read_levels
+from pymc_heredity.design.levels import spelling_notices
+from pymc_heredity.design.response import check_extras, read_response, read_vector
 from pymc_heredity.design.table import Kind, Table
-from pymc_heredity.errors import HeredityError, listing
-from pymc_heredity.families.family import Family, count_faults
-from pymc_heredity.space.labels import Vocabulary
-
-ROLES = "weights", "offset", "trials"
+from pymc_heredity.errors import HeredityError, listing, suggestion
+from pymc_heredity.families.family import Family
+from pymc_heredity.space.labels import Monomial, Vocabulary, as_list
 
 ID_SHARE = 0.8
 """Text with more levels than this share of its rows is taken for an identifier."""
@@ -26,26 +25,10 @@ ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|idx|index|key|no|nr|row|rownames|run|obs|serial)\.?|unnamed: \d+|#|)"
     r"|.*[a-z]I[dD]"
 )
+# With an exposure, this many rows of counts can each be a group of its own.
+_MOST_GROUPS = 100
 # Measurements that differ by less than this, relatively, differ by rounding alone.
 _ROUNDING = 8 * np.finfo(float).eps
-
-
-@dataclass(frozen=True)
-class Values:
-    """A predictor's numbers, or its level numbers and levels."""
-
-    values: np.ndarray
-    levels: tuple[str, ...] | None = None
-    is_date: bool = False
-
-    def take(self, rows: np.ndarray) -> "Values":
-        """Keep some rows, and only the levels that occur in them."""
-        values = self.values[rows]
-        if self.levels is None:
-            return Values(values, is_date=self.is_date)
-        used = np.unique(values).astype(int)
-        renumbered = np.searchsorted(used, np.arange(len(self.levels))).tolist()
-        return Values(recode(values, renumbered), tuple(self.levels[i] for i in used))
 
 
 def is_constant(values: np.ndarray) -> bool:
@@ -68,7 +51,7 @@ class Usable:
     extras : dict
         Those of the weights, offset and trials that were `given`, in the same rows.
     groups : list
-        Each group-level term's levels, and its slopes' predictors.
+        Each group-level term's levels, and the values of its slopes' variables.
     """
 
     def __init__(
@@ -82,32 +65,25 @@ class Usable:
     ) -> None:
         self.notices: list[str] = []
         self.dropped: list[str] = []
-        self._table = table
+        self._table, self._formula, self._family = table, formula, family
         self._read: dict[Variable, Values] = {}
-        if len(table) == 0:
-            raise HeredityError("The data have no rows.")
-        for variable in [formula.response, *formula.variables()]:
-            for name in variable.columns:
-                table.column(name)
-
-        response, classes = _read_response(family, formula.response, table)
-        extras = {role: read_vector(role, given[role], table) for role in given}
+        self._extras = extras = {role: read_vector(role, given[role], table) for role in given}
         check_extras(extras, table)
-        too_many = response > extras.get("trials", np.inf)
-        table.refuse_rows(too_many, f"{formula.response.name} exceeds trials")
-        levels = [read_levels(term, table) for term in formula.groups]
-        slopes = {name: table.numbers(name) for term in formula.groups for name in term.slopes}
+        response = read_response(family, formula.response, table, extras.get("trials"))
+        levels = [Values(*read_levels(term, table)) for term in formula.groups]
+        slopes = {v: self._values(v) for term in formula.groups for v in term.variables}
         reserved = {*formula.response.columns, *(x for x in given.values() if isinstance(x, str))}
-        reserved |= {name for term in formula.groups for name in term.factors}
+        reserved |= {name for variable in formula.extras.values() for name in variable.columns}
         reserved |= {v.factor_column for v in formula.variables() if v.factor_column}
-        self.terms: Terms = formula.terms(
-            lambda: [Variable(name) for name in table.names if name not in reserved]
-        )
+        self.terms: Terms = formula.terms(cache(partial(self._dot, reserved)))
         named = set(formula.variables(with_subtracted=False))
         if formula.response in named:
             raise HeredityError(f"{formula.response.name} is both the response and a predictor.")
         vocabulary = Vocabulary([variable.name for variable in self.terms.variables])
-        self.base, self.exclude = vocabulary.parse_all(base), vocabulary.parse_all(exclude)
+        self.base, self.exclude = (
+            self._listed(base, vocabulary),
+            self._listed(exclude, vocabulary, alone=True),
+        )
         self.excluded_labels = tuple(map(vocabulary.label, self.exclude))
         named |= {self.terms.variables[i] for term in self.base for i in term}
         # An excluded predictor is never read, so its missing values cost no rows.
@@ -119,58 +95,110 @@ class Usable:
             )
         for position in sorted(wanted):
             variable = self.terms.variables[position]
-            self._admit(variable, variable in named)
+            self._admit(variable, variable in named, is_alone=len(wanted) == 1)
 
         # These are pairs, because a column may itself be called "weights".
-        required = [(formula.response.name, response), *extras.items(), *slopes.items()]
-        required += [
-            (term.name, codes) for term, (codes, _) in zip(formula.groups, levels, strict=True)
-        ]
+        required = [(formula.response.name, response.values), *extras.items()]
+        required += [(variable.name, x.values) for variable, x in slopes.items()]
+        for term, x in zip(formula.groups, levels, strict=True):
+            required.append((term.name, x.values))
+            self.notices += spelling_notices(term.name, x.values, x.levels or (), table)
         self.rows = rows = self._complete_rows(required, extras)
-        self.predictors = {v: values.take(rows) for v, values in self._read.items()}
-        self.response = Values(response, None if classes is None else tuple(classes)).take(rows)
+        self.predictors = {v: self._with_reference(v, x.take(rows)) for v, x in self._read.items()}
+        self.response = response.take(rows)
         self.extras = {role: values[rows] for role, values in extras.items()}
         self.groups = [
-            (Values(codes, tuple(names)).take(rows), [slopes[name][rows] for name in term.slopes])
-            for term, (codes, names) in zip(formula.groups, levels, strict=True)
+            (x.take(rows), [slopes[variable].take(rows) for variable in term.variables])
+            for term, x in zip(formula.groups, levels, strict=True)
         ]
 
-    def _admit(self, variable: Variable, named: bool) -> None:
-        """Read a variable, unless ``.`` brought it in and it is no predictor."""
-        table, name = self._table, variable.name
-        kind = Kind.FACTOR if variable.factor_column else Kind.NUMBER
-        if not variable.computed:
-            kind = table.kind(name)
-        if kind in (Kind.DATE, Kind.DURATION, Kind.DATE_AS_TEXT) and not named:
-            return self._leave_out(name, "it holds dates")
-        if kind is Kind.DATE_AS_TEXT:
-            raise HeredityError(
-                f"Column {name!r} holds dates as text. Convert it to dates or numbers, or write "
-                f"C({name}) for a factor."
-            )
-        if kind is Kind.FACTOR:
-            codes, levels = table.factor(variable.columns[0])
-            read = Values(codes, tuple(levels))
-        else:
-            read = Values(read_numbers(variable, table), is_date=kind is Kind.DATE)
+    def _dot(self, reserved: set[str]) -> list[Variable]:
+        """Give the columns that ``.`` stands for: those that have no other part to play."""
+        groups, named = self._formula.groups, {v.name for v in self._formula.variables()}
+        plain = {term.factors[0] for term in groups if len(term.factors) == 1}
+        nested = {name for term in groups for name in term.factors} - plain
+        for name in sorted(nested - named - reserved):
+            self._leave_out(name, "it is part of a grouping. Name it in the formula to keep it")
+        return [Variable(x) for x in self._table.names if x not in reserved | plain | nested]
 
+    def _listed(
+        self, labels: Any, vocabulary: Vocabulary, *, alone: bool = False
+    ) -> list[Monomial]:
+        """Read labels, or terms as a formula spells them. With `alone`, each must be one term."""
+        terms = []
+        for label in as_list(labels):
+            try:
+                terms.append(vocabulary.parse(label))
+            except HeredityError:
+                found = self._formula.respelled(str(label), self.terms.variables)
+                if not found or (alone and len(found) > 1):
+                    raise
+                # A polynomial's lower powers are excluded with it.
+                terms += [found[0][:1]] if alone and label.startswith("poly(") else found
+        return terms
+
+    def _kind(self, variable: Variable) -> Kind:
+        if variable.computed:
+            return Kind.FACTOR if variable.factor_column else Kind.NUMBER
+        return self._table.kind(variable.name)
+
+    def _values(self, variable: Variable, kind: Kind | None = None) -> Values:
+        kind = kind or self._kind(variable)
+        if kind is Kind.FACTOR:
+            codes, levels = self._table.factor(variable.columns[0])
+            return Values(codes, tuple(levels))
+        if kind in (Kind.DATE, Kind.DATE_AS_TEXT):
+            return Values(self._table.numbers(variable.name, dates=True), is_date=True)
+        return Values(read_numbers(variable, self._table))
+
+    def _admit(self, variable: Variable, named: bool, *, is_alone: bool) -> None:
+        """Read a variable, unless ``.`` brought it in and it is no predictor."""
+        name, kind = variable.name, self._kind(variable)
+        is_time = kind in (Kind.DATE, Kind.DURATION, Kind.DATE_AS_TEXT)
+        if is_time and not named:
+            return self._leave_out(name, "it holds dates")
+        read = self._values(variable, kind)
         present = read.values[~np.isnan(read.values)]
         if len(present) == 0 and not named:
             return self._leave_out(name, "it is empty")
-        if not named and _is_identifier(name, present, read.levels):
+        rows_are_groups = read.levels is not None and self._rows_are_groups(
+            name, len(read.levels), named or is_alone
+        )
+        if not (named or rows_are_groups) and _is_identifier(name, present, read.levels):
             return self._leave_out(name, "it looks like an identifier")
         if len(present) and is_constant(present):
             return self._leave_out(name, "it is constant")
-        if read.levels is not None and len(read.levels) == len(present) > 2:
+        if read.levels is not None and len(read.levels) == len(present) > 2 and not rows_are_groups:
             raise HeredityError(
                 f"{name} has a different level in each of its {len(present):,} rows, so it cannot "
                 "be a predictor. Remove it from the formula."
             )
-        if kind in (Kind.DATE, Kind.DURATION):
+        if is_time:
             self.notices.append(f"{name} was converted to a number of days.")
         if kind is Kind.NUMBER_AS_TEXT:
             self.notices.append(f"{name} holds numbers as text, and was read as numbers.")
+        if read.levels is not None:
+            self.notices += spelling_notices(name, read.values, read.levels, self._table)
         self._read[variable] = read
+
+    def _rows_are_groups(self, name: str, n_levels: int, is_wanted: bool) -> bool:
+        """Tell whether rows sum many observations, so that a factor may have a level for each."""
+        if not self._family.is_discrete or self._family.is_categorical:
+            return False
+        if "trials" in self._extras:
+            return n_levels <= ID_SHARE * np.nansum(self._extras["trials"])
+        few = n_levels <= _MOST_GROUPS and not ID_NAME.fullmatch(name)
+        return is_wanted or (few and "offset" in self._extras)
+
+    def _with_reference(self, variable: Variable, read: Values) -> Values:
+        first, levels = self._formula.references.get(variable), read.levels or ()
+        if first is None:
+            return read
+        if first not in levels:
+            raise HeredityError(
+                f"{variable.name} has no level {first!r}. {suggestion(first, levels)}"
+            )
+        return read.reordered([first, *(level for level in levels if level != first)])
 
     def _leave_out(self, name: str, reason: str) -> None:
         self.notices.append(f"{name or 'An unnamed column'} was left out: {reason}.")
@@ -179,7 +207,8 @@ class Usable:
         self, required: list[tuple[str, np.ndarray]], extras: dict[str, np.ndarray]
     ) -> np.ndarray:
         weights = extras.get("weights", extras.get("trials", np.ones(len(self._table))))
-        weighted = weights != 0
+        # A count carries its own variance, so two groups can be compared.
+        weighted, least = weights != 0, 2 if self._family.is_discrete else 3
         while True:
             columns = [*required, *((v.name, x.values) for v, x in self._read.items())]
             missing: dict[str, np.ndarray] = {}
@@ -188,7 +217,7 @@ class Usable:
             complete = ~np.any(list(missing.values()), axis=0)
             rows = np.flatnonzero(complete & weighted)
             flat = [v for v, read in self._read.items() if is_constant(read.values[rows])]
-            if len(rows) < 3 or not flat:
+            if len(rows) < least or not flat:
                 break
             # Leaving one out may bring rows back, in which the others vary.
             self._leave_out(flat[0].name, "it is constant in the rows that can be used")
@@ -199,24 +228,13 @@ class Usable:
         self.dropped = dropped_notices(
             len(complete), *lost, counts, "trials" if "trials" in extras else "weight"
         )
-        if len(rows) < 3:
+        if len(rows) < least:
             raise HeredityError(
-                " ".join([*self.dropped, f"{len(rows)} rows are left, and at least 3 are needed."])
+                " ".join(
+                    [*self.dropped, f"{len(rows)} rows are left, and at least {least} are needed."]
+                )
             )
         return rows
-
-
-def _read_response(
-    family: Family, variable: Variable, table: Table
-) -> tuple[np.ndarray, list[str] | None]:
-    """Read the response as numbers or, if categorical, as level numbers with their levels."""
-    if family.is_categorical and not variable.computed:
-        return table.factor(variable.name)
-    values = read_numbers(variable, table)
-    if family.is_categorical:
-        return Table({"y": values}).factor("y")
-    table.refuse_faults(f"The {family.name} response {variable.name}", family.faults(values))
-    return values, None
 
 
 def dropped_notices(
@@ -238,31 +256,3 @@ def _is_identifier(name: str, present: np.ndarray, levels: tuple[str, ...] | Non
         return len(levels) == len(present) > 2 or len(levels) > max(10, ID_SHARE * len(present))
     whole = (present == np.round(present)).all()
     return bool(ID_NAME.fullmatch(name) and whole and len(np.unique(present)) == len(present))
-
-
-def check_extras(extras: dict[str, np.ndarray], table: Table) -> None:
-    """Refuse negative weights, and trials that are not counts."""
-    if "weights" in extras:
-        table.refuse_rows(extras["weights"] < 0, "The weights are negative")
-    if "trials" in extras:
-        table.refuse_faults("trials", count_faults(extras["trials"]))
-
-
-def read_vector(role: str, given: Any, table: Table) -> np.ndarray:
-    """Read weights, an offset or trials, given as a column's name or as one number per row."""
-    if isinstance(given, str):
-        return table.numbers(given)
-    if isinstance(given, numbers.Real):
-        given = np.full(len(table), given)
-    if np.ndim(given) != 1 or len(given) != len(table):
-        raise HeredityError(
-            f"{role} must be a column's name or {len(table):,} numbers, one for each row; got "
-            f"shape {np.shape(given)}."
-        )
-    labels = getattr(given, "index", None)
-    if hasattr(labels, "equals") and not labels.equals(table.index):  # type: ignore[union-attr]
-        raise HeredityError(
-            f"The index of {role} differs from the data's. Align them, or pass an array to match "
-            "by position."
-        )
-    return Table({role: np.asanyarray(given)}).numbers(role)

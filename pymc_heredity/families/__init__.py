@@ -1,5 +1,6 @@
 """What a likelihood is, one file each. Nothing here knows of designs or chains."""
 
+from collections.abc import Callable
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -10,11 +11,13 @@ if TYPE_CHECKING:
 FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "negativebinomial", "gamma")
 
 
-def family_of(name: object, link: object = None) -> "Family":
-    """Give the family that a user's arguments name."""
+def family_of(name: object, link: object = None, is_binary: Callable[[], bool] = bool) -> "Family":
+    """Give the family that a user's arguments name, for a response that may have two classes."""
     # Imported here so that the command line can list the families before NumPy loads.
     from pymc_heredity.errors import check_choice
 
     kind = import_module(f"{__name__}.{check_choice('family', name, FAMILIES)}").FAMILY
+    if kind.if_binary and is_binary():
+        return family_of(kind.if_binary, link)
     link = kind.links[0] if link is None else link
     return kind(check_choice(f"For family={name!r}, link", link, kind.links))

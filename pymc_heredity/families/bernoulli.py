@@ -17,7 +17,7 @@ class Bernoulli(Binomial):
     links = ("logit", "probit")
     is_categorical = True
     takes_trials = False
-    overdispersion_remedy = ""
+    if_binary = overdispersion_remedy = ""
 
     @property
     def is_latent_normal(self) -> bool:

@@ -19,13 +19,13 @@ _RARE_COUNT = 5
 class Pointwise(NamedTuple):
     """What `Family.log_likelihood` reads, and the two derivatives in `eta` that it fills in.
 
-    `levels` are the distinct responses and `repeats` their counts. The rest is by row: `eta` is
+    `distinct` has the different responses and `repeats` their counts. The rest is by row: `eta` is
     the linear predictor with its offset, and `curvature` is minus the second derivative.
     """
 
     y: np.ndarray
     trials: np.ndarray
-    levels: np.ndarray
+    distinct: np.ndarray
     repeats: np.ndarray
     eta: np.ndarray
     slope: np.ndarray
@@ -47,6 +47,8 @@ class Family(ABC):
         sufficient, and weights, group-level terms, wide designs and streaming all work.
     is_categorical, is_discrete, takes_trials : bool
         Whether the response is read as classes, is a whole number, and needs `trials=`.
+    if_binary : str
+        The family that this name means for a response of two classes, if that is another.
     separation, overdispersion_remedy : str
         For notices: what models with no finite estimate do, and what to do about too much spread.
     """
@@ -61,8 +63,16 @@ class Family(ABC):
     is_categorical: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False
     takes_trials: ClassVar[bool] = False
+    if_binary: ClassVar[str] = ""
     separation: ClassVar[str] = "have no finite estimate"
     overdispersion_remedy: ClassVar[str] = ""
+
+    def __post_init__(self) -> None:
+        # Inheriting these defaults would give a wrong answer in silence.
+        if self.link != "log" and type(self).mean is Family.mean:
+            raise NotImplementedError(f"The {self.link} link needs a `mean` of its own.")
+        if self.is_discrete and type(self).pseudo_observations is Family.pseudo_observations:
+            raise NotImplementedError("A discrete family needs `pseudo_observations`.")
 
     @property
     def is_latent_normal(self) -> bool:
@@ -73,8 +83,13 @@ class Family(ABC):
         self, *, weights: bool = False, trials: bool = False, groups: bool = False
     ) -> None:
         """Refuse weights, trials or group-level terms that this family cannot use."""
-        if trials != self.takes_trials:
-            raise HeredityError('trials= and family="binomial" go together.')
+        if trials and not self.takes_trials:
+            raise HeredityError('With trials=, or a response out of trials, use family="binomial".')
+        if self.takes_trials and not trials:
+            raise HeredityError(
+                "Unless it is 0 or 1, a binomial response needs trials=, the number that each is "
+                "out of. That takes the place of R's weights=."
+            )
         if weights and not self.is_least_squares:
             raise HeredityError(
                 "Precision weights are for a Gaussian response. Use offset= for exposures, or "
@@ -111,12 +126,17 @@ class Family(ABC):
         """Sum the log densities, up to a constant, and fill in their derivatives.
 
         With a dispersion, add the log prior of its log. Numba compiles this, and it may not
-        allocate: write loops over `math`.
+        allocate: write loops over `math`. Under separation ``rows.y`` is moved off its bounds to
+        fractional values, so write one formula in y, and do not branch on it.
         """
         raise NotImplementedError
 
     def pseudo_observations(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        """Give each row at a bound of the response its signed share of a step away from it."""
+        """Weigh the rows over which half an observation is spread if a model has no maximum.
+
+        A weight is positive at the response's lower bound, negative at its upper, and otherwise
+        zero. Only the ratios matter. `eta` is the base model's linear predictor.
+        """
         return np.zeros(len(y))
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
@@ -129,7 +149,10 @@ class Family(ABC):
 
     @abstractmethod
     def variance(self, mean: np.ndarray, dispersion: Any, trials: np.ndarray) -> np.ndarray | None:
-        """Give the variance of y / trials from the dispersion's draws, if it follows the mean."""
+        """Give the variance of y / trials by row, for Pearson residuals, or None for plain ones.
+
+        `dispersion` is the vector of its draws.
+        """
 
     def response_label(self, response: str) -> str:
         """Name what is predicted."""
@@ -153,10 +176,10 @@ class Family(ABC):
         return {"family": self.name, "link": self.link}
 
     def in_place_of(self, other: "Family") -> Self | None:
-        """Give this family for a design made with `other`: the same one, or the default."""
+        """Give this family for a PyMC likelihood's design, if that has it or the default."""
         if other.name not in (self.name, FAMILIES[0]):
             return None
-        return replace(self, levels=other.levels or ("0", "1") * self.is_categorical)
+        return replace(self, levels=other.levels or ("0", "1")) if self.is_categorical else self
 
 
 def count_faults(values: np.ndarray) -> dict[str, np.ndarray]:

@@ -31,7 +31,7 @@ class NegativeBinomial(Poisson):
     def log_likelihood(rows: Pointwise, log_dispersion: float) -> float:
         alpha = math.exp(log_dispersion)
         total = -0.5 * log_dispersion - 1 / math.sqrt(alpha)
-        for k, level in enumerate(rows.levels):
+        for k, level in enumerate(rows.distinct):
             total += rows.repeats[k] * (_log_gamma_ratio(level + 1, alpha - 1) - math.lgamma(alpha))
         for i, y in enumerate(rows.y):
             ratio = math.exp(rows.eta[i] - log_dispersion)

@@ -101,7 +101,7 @@ class LaplaceMarginal(Marginal):
         notices = separation_notices(family, separated, remedy) + self._dispersion_notices(
             commonest
         )
-        return Parameters(coefficients, others, notices)
+        return Parameters(self._shared(models, coefficients), others, notices)
 
     def separated_share(self, models: sparse.csr_array) -> float:
         """Give the share of these models whose likelihood has no maximum."""
@@ -200,7 +200,11 @@ class LaplaceMarginal(Marginal):
         base, vectors = self._directions
         shape = len(self.design.rows.y), len(base), len(vectors)
         table = new_bayes_factors(
-            self.coef_prior, *shape, n_for_g=self._n_for_g, dof=_KNOWN_VARIANCE
+            self.coef_prior,
+            *shape,
+            n_for_g=self._n_for_g,
+            dof=_KNOWN_VARIANCE,
+            max_rank=self.design.spec.max_rank(shape[0]),
         )
         return new_laplace(self.design, base, vectors, table)
 

@@ -57,7 +57,7 @@ class LatentMarginal(Marginal):
         (frame, reduction), y = self.design.frame, self.design.rows.y
         offset = np.array(self.design.rows.offset)
         inner = new_gaussian(reduction, columns_of(reduction), GPrior())
-        p = np.arange(reduction.p0, reduction.p0 + len(inner.bayes_factors.scale), dtype=float)
+        p = np.arange(reduction.p0, reduction.p0 + len(inner.bayes_factors.scale) + 1, dtype=float)
         base = np.eye(reduction.p0, frame.shape[1])
         base[1:, 1:] = reduction.base_basis.T
         scorer = Probit(
@@ -86,7 +86,7 @@ class LatentMarginal(Marginal):
             coefficients[np.ix_(rows, columns)] = np.linalg.solve(upper, (state[rows] @ left).T).T
         share = self._logit.separated_share(models[:: 1 + len(state) // _CHECKED_FOR_SEPARATION])
         notices = separation_notices(self.design.family, share, "The prior keeps them finite")
-        return Parameters(coefficients, {}, notices)
+        return Parameters(self._shared(models, coefficients), {}, notices)
 
     def log_bayes_factors(self, models: sparse.csr_array) -> np.ndarray:
         """Integrate the coefficients out of each model by importance sampling."""

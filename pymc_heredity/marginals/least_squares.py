@@ -13,7 +13,7 @@ from scipy import sparse
 from pymc_heredity.design.reduction import Reduction, counted
 from pymc_heredity.marginals.marginal import Parameters
 from pymc_heredity.priors.coefficient import CoefficientPrior, law_of_g
-from pymc_heredity.priors.mixture import RSS_RATIO_FLOOR, PosteriorOfG
+from pymc_heredity.priors.mixture import PosteriorOfG
 from pymc_heredity.search.keys import distinct, keys_of
 
 _BATCH_CELLS = 1 << 21
@@ -89,7 +89,7 @@ class LeastSquares:
         counts = counted(np, singular, np.linalg.qr(active.transpose(0, 2, 1), mode="r"))
         along = left @ reduction.residual * counts
         residual = reduction.residual - np.einsum("mk,mki->mi", along, left)
-        ratio = np.clip((residual**2).sum(axis=1) / self.base_rss, RSS_RATIO_FLOOR, 1)
+        ratio = np.clip((residual**2).sum(axis=1) / self.base_rss, reduction.least_rss_ratio, 1)
         root = right / np.where(counts, singular, np.inf)[:, None, :]
         p = reduction.p0 + counts.sum(axis=1)
         saturated, p = bool((p >= reduction.n).any()), np.minimum(p, reduction.n - 1)
@@ -107,13 +107,12 @@ class LeastSquares:
         first, model = distinct(keys_of(models))
         g, sigma = np.empty(len(model)), np.empty(len(model))
         b = np.zeros((len(model), self.effect.shape[1]))
-        least_ratio = 1.0
+        ratio = np.empty(len(model))
         for fits in self.fits(models[first]):
-            least_ratio = min(least_ratio, fits.rss_ratio.min())
             rows = np.flatnonzero(np.isin(model, fits.models))
             at = np.searchsorted(fits.models, model[rows])
-            g[rows] = fits.g.draw(at, rng)
-            rss = self.shrunk_rss(g[rows], fits.rss_ratio[at])
+            g[rows], ratio[rows] = fits.g.draw(at, rng), fits.rss_ratio[at]
+            rss = self.shrunk_rss(g[rows], ratio[rows])
             sigma[rows] = np.sqrt(rss / rng.chisquare(self.dof, len(rows)))
             shrinkage = (g[rows] / (1 + g[rows]))[:, None]
             noise = _times_each(fits.root, at, rng.standard_normal((len(rows), fits.root.shape[2])))
@@ -122,17 +121,20 @@ class LeastSquares:
         z = rng.standard_normal((len(model), self.base_root.shape[1]))
         coefficients = self.base_mean + sigma[:, None] * (z @ self.base_root.T) + b @ self.effect.T
         return Parameters(
-            coefficients, {"sigma": sigma * self.y_scale, "g": g}, perfect_fit_notices(least_ratio)
+            coefficients,
+            {"sigma": sigma * self.y_scale, "g": g},
+            perfect_fit_notices(ratio, self._reduction),
         )
 
 
-def perfect_fit_notices(least_rss_ratio: float) -> tuple[str, ...]:
-    """Tell the user if a drawn model leaves no residual."""
-    if least_rss_ratio > RSS_RATIO_FLOOR:
+def perfect_fit_notices(rss_ratios: np.ndarray, reduction: Reduction) -> tuple[str, ...]:
+    """Tell the user if most drawn models leave no residual. A few may do that by chance."""
+    if (rss_ratios <= reduction.least_rss_ratio).mean() < 0.5:
         return ()
     return (
-        "A model fits the response perfectly, so the smallest perfect model takes nearly all the "
-        "probability. Check that the response was not computed from the predictors.",
+        "A model fits the response perfectly, or to within its rounding, so the smallest such "
+        "model takes most of the probability. Check that the response was not computed from the "
+        "predictors.",
     )
 
 

@@ -7,11 +7,13 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pymc_heredity.design.aliasing import NullSpace, has_aliases
 from pymc_heredity.design.data import DesignData
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.priors.cells import Cells
 from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.search.enumeration.tally import Tally
+from pymc_heredity.search.keys import by_model
 from pymc_heredity.search.walk.scoring import Scoring
 from pymc_heredity.search.walk.screening import ProposalWeights, new_proposal_weights, screen
 from pymc_heredity.search.walk.thinning import Budget
@@ -68,6 +70,14 @@ class Marginal(ABC):
         self, models: sparse.csr_array, state: np.ndarray, rng: np.random.Generator
     ) -> Parameters:
         """Draw the parameters for each model, given the nuisance unknowns there if it has any."""
+
+    def _shared(self, models: sparse.csr_array, coefficients: np.ndarray) -> np.ndarray:
+        """Share effects among aliased columns, of which only the first were fitted."""
+        for members, rows in by_model(models) if has_aliases(self.design.reduction) else ():
+            coefficients[rows] = NullSpace(self.design.reduction, members).shared(
+                coefficients[rows]
+            )
+        return coefficients
 
     @cached_property
     def proposal_weights(self) -> ProposalWeights:

@@ -71,6 +71,7 @@ class MixedMarginal(Marginal):
         p = np.array([len(columns) for _, columns, _ in solved])
         base_rss = np.array([(upper[p0:, -1] ** 2).sum() for _, _, upper in solved])
         ratio = np.array([upper[-1, -1] ** 2 for _, _, upper in solved]) / base_rss
+        ratio = np.maximum(ratio, reduction.least_rss_ratio)
         g = draw_g(law_of_g(self.coef_prior, n, p), n, p, p0, ratio, np.arange(len(p)), rng)
         sigma = np.sqrt(base_rss * (1 + g * ratio) / (1 + g) / rng.chisquare(n - p0, len(p)))
 
@@ -87,13 +88,13 @@ class MixedMarginal(Marginal):
             roots = sigma[:, None, None] * np.array([roots[k] for roots in covariances])
             values = reduction.y_scale * np.array([terms[k] for terms in drawn])
             others |= _named(grouping.term.effects, values, roots @ roots.mT)
-        notices = perfect_fit_notices(ratio.min())
+        notices = perfect_fit_notices(ratio, reduction)
         if np.median(state.max(axis=1)) > _LARGEST - 1:
             notices += (
                 "The groups differ over 100,000 times more than the rows within them, which is "
                 "the limit, so the findings may be wrong. Use the grouping as a base factor.",
             )
-        return Parameters(coefficients, others, notices)
+        return Parameters(self._shared(models, coefficients), others, notices)
 
 
 def _named(names: list[str], values: np.ndarray, covariance: np.ndarray) -> dict[str, np.ndarray]:
@@ -121,7 +122,9 @@ class _ThetaUpdate(PythonFunction):
         self._known: tuple[bytes, np.ndarray, float] | None = None
         whitened = self._whitened()
         scorer = new_gaussian(whitened, columns_of(whitened), marginal.coef_prior)
-        self.scorer = scorer._replace(update=self.callback)
+        # The floor must not follow theta, which only the columns do.
+        table = scorer.bayes_factors._replace(least_ratio=self._reduction.least_rss_ratio)
+        self.scorer = scorer._replace(bayes_factors=table, update=self.callback)
 
     def __call__(self, members: np.ndarray, tuning: int) -> np.ndarray:
         # Most sweeps end in the model where they began, whose density is known.

@@ -64,8 +64,7 @@ def probit_log_marginal(
 
     points = algebra.constant(_points(reduction.p0 + min(reduction.selectable.shape) + 1))
     value = _log_integral(algebra, integrand, points[: precision.shape[0]])
-    value += 0.5 * xp.log(precision[reduction.p0 :]).sum()
-    return xp.where(p < reduction.n, value, -np.inf)
+    return value + 0.5 * xp.log(precision[reduction.p0 :]).sum()
 
 
 def _derivatives(algebra: Algebra, f: _Integrand, theta: Any) -> tuple[Any, Any]:

@@ -36,6 +36,9 @@ def probit_logp(design: DesignData, coef_prior: CoefficientPrior, gamma: Any, y:
 def normal_logp(design: DesignData, coef_prior: CoefficientPrior, gamma: Any, y: Any) -> Any:
     """Build the log marginal likelihood. What involves only a constant `y` is folded away."""
     frame, reduction = design.frame
+    # The design knows how its own response was rounded, but not how another was.
+    is_own = pt.eq(y, design.rows.y).all(axis=-1, keepdims=True)
+    least_ratio = is_own * np.float64(design.reduction.least_rss_ratio)
     y = y.astype("float64") - design.rows.offset
     y = (y - y.mean(axis=-1, keepdims=True)) * design.root_weights
     inside = _times(y, frame)
@@ -53,7 +56,9 @@ def normal_logp(design: DesignData, coef_prior: CoefficientPrior, gamma: Any, y:
     n, p0 = np.float64(reduction.n), np.float64(reduction.p0)
     p = p0 + counts.sum(axis=-1, keepdims=True).astype("float64")
     law = law_of_g(coef_prior, n, p)
-    log_bayes_factor = mixture.log_bayes_factor(pt, law, n, p, p0, rss / base_rss)
+    log_bayes_factor = mixture.log_bayes_factor(
+        pt, law, n, p, p0, pt.maximum(rss / base_rss, least_ratio)
+    )
     half = (n - p0) / 2
     constant = math.lgamma(half) - math.log(2) + np.log(design.root_weights).sum()
     return (constant - half * pt.log(np.float64(np.pi) * base_rss) + log_bayes_factor)[..., 0]

@@ -12,7 +12,7 @@ from pymc_heredity.answers.coefficients import STRATA, coefficient_labels, coeff
 from pymc_heredity.answers.selection import Using
 from pymc_heredity.answers.student_mixture import StudentMixture
 from pymc_heredity.checks.diagnostics import posterior_of
-from pymc_heredity.errors import check_count, check_flag, check_number
+from pymc_heredity.errors import check_count, check_flag, check_number, listing
 from pymc_heredity.plots import canvas
 from pymc_heredity.plots.text import NORMAL, Names, cut_note
 
@@ -61,6 +61,7 @@ def plot_coefficients(
     posterior = posterior_of(idata)
     run, average = posterior.run, average_of(posterior, using, STRATA)
     table = coefficient_table(average, prob, standardize).iloc[1:]
+    inestimable, table = table.index[table["mean"].isna()], table.dropna(subset="mean")
     if table.empty:
         return canvas.nothing_to_show(ax, "The model has no coefficient but the intercept.")
     nonzero = np.minimum(table["inclusion"] + table["implied"], 1).to_numpy()
@@ -72,6 +73,7 @@ def plot_coefficients(
         canvas.counted(run, "columns"),
         nonzero[rest].max(initial=0),
     )
+    notes += [f"Not estimable: {listing(inestimable)}."] * bool(len(inestimable))
     table, nonzero, rows = table.iloc[shown], nonzero[shown], np.arange(len(shown))
     position = {name: i for i, name in enumerate(coefficient_labels(average))}
     units = average.design.encoding.change_of_units(standardized=standardize)

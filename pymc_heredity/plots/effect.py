@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pymc_heredity.answers.averaging import average_of
-from pymc_heredity.answers.prediction import at_rows
 from pymc_heredity.answers.selection import Using
 from pymc_heredity.errors import HeredityError, check_number
 from pymc_heredity.plots import canvas, cells
@@ -81,7 +80,7 @@ def plot_effect(
         keys = Names.of((section.text(k, value) for value in values), 22)
         title = Names.of([section.names[k]], 22)
     section.hold(settings, list(varied))
-    curves = at_rows(average, section.rows(varied), prob).reshape(-1, len(x), 3)
+    curves = section.predict(average, varied, prob).reshape(-1, len(x), 3)
 
     levels = Names.of([section.text(j, level) for level in x] if is_factor else [], 22)
     width = max(4.4, len(levels.texts) * max(levels.height + 0.06, 0.1 * len(curves)))

@@ -38,7 +38,7 @@ def plot_models(
     Axes
     """
     n, posterior = check_count("n", n), posterior_of(idata, prior)
-    space, best = posterior.run.space, posterior.models().best(n)
+    space, best = posterior.run.space, posterior.models().best(n, posterior.run.space)
     if not posterior.run.labels:
         return canvas.nothing_to_show(ax, canvas.NO_TERMS)
     used = np.unique(best.gamma.indices)

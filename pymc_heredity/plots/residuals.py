@@ -34,7 +34,7 @@ def plot_residuals(idata: Any, *, using: Using = "average", ax: Axes | None = No
     run, average = posterior.run, average_of(posterior, using)
     design, notes = average.design, []
     rows, family = design.rows, design.family
-    fitted = at_rows(average, rows, None)[:, 0]
+    fitted = at_rows(average, rows, None)[0][:, 0]
     if design.is_sample:
         notes.append(f"A sample of the {design.reduction.n:,} rows, with their extremes.")
     if design.spec.groupings:

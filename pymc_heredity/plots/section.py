@@ -11,6 +11,8 @@ import pandas as pd
 from matplotlib import dates
 from matplotlib.axis import Axis
 
+from pymc_heredity.answers.averaging import Average
+from pymc_heredity.answers.prediction import at_rows
 from pymc_heredity.design.data import DesignData, Rows
 from pymc_heredity.design.table import Table
 from pymc_heredity.errors import HeredityError, listing, suggestion
@@ -37,6 +39,7 @@ class Section:
             if predictor.levels is not None:
                 self._held[j] = self.counts(j).argmax()
         self._chosen: list[int] = []
+        self._has_gaps = False
         numeric = {j: p.variable for j, p in enumerate(self.predictors) if p.levels is None}
         self._plain = {v.name: j for j, v in numeric.items() if not v.computed}
         self._followers = [
@@ -127,13 +130,24 @@ class Section:
         """Count the rows at each level of a factor."""
         return np.bincount(self.design.rows.values[:, j].astype(int))
 
-    def rows(self, varied: Mapping[int, Any]) -> Rows:
-        """Give a row for each of the varied predictors' values, which broadcast together."""
+    def predict(self, average: Average, varied: Mapping[int, Any], prob: float) -> np.ndarray:
+        """Give the mean and its bounds at the varied predictors' values, which broadcast."""
+        found, lost = at_rows(average, self._rows(varied), prob)
+        self._has_gaps = bool(np.isnan(found[lost > 0]).any())
+        if self._has_gaps and np.isnan(found[:, 0]).all():
+            raise HeredityError(
+                "The data cannot estimate the mean here, as some columns are aliased."
+            )
+        return found
+
+    def _rows(self, varied: Mapping[int, Any]) -> Rows:
         columns = np.broadcast_arrays(*varied.values())
         rows = np.tile(self._held, (columns[0].size, 1))
         rows[:, list(varied)] = np.column_stack([column.ravel() for column in columns])
         for j in self._followers:
-            values = self.predictors[j].variable.evaluate(lambda name: rows[:, self._plain[name]])
+            values = self.predictors[j].variable.evaluate(
+                lambda name, *_: rows[:, self._plain[name]]
+            )
             rows[:, j] = np.where(np.isfinite(values), values, np.nan)
             if np.isnan(rows[:, j]).all():
                 raise HeredityError(f"{self.names[j]} is undefined at these values. Change at.")
@@ -155,6 +169,7 @@ class Section:
         if tied := [j for j in held if moving.intersection(self.predictors[j].variable.columns)]:
             names = listing(self.names[j] for j in tied)
             notes.append(f"Held although computed from a column that varies here: {names}.")
+        notes += ["Blank where the data cannot estimate it."] * self._has_gaps
         notes += ["Group effects are zero."] * bool(self.design.spec.groupings)
         return notes + ["The offset is zero."] * ("offset" in self.design.rows.extras)
 

@@ -9,7 +9,6 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from pymc_heredity.answers.averaging import average_of
-from pymc_heredity.answers.prediction import at_rows
 from pymc_heredity.answers.selection import Using
 from pymc_heredity.errors import HeredityError, check_number
 from pymc_heredity.plots import canvas
@@ -66,7 +65,9 @@ def plot_surface(
             )
     section.hold(section.settings(at), pair)
     axes = np.meshgrid(*(np.linspace(*section.span(j), _POINTS) for j in pair))
-    found = at_rows(average, section.rows(dict(zip(pair, axes, strict=True))), prob)
+    found = section.predict(average, dict(zip(pair, axes, strict=True)), prob)
+    if np.isfinite(found[:, 1]).mean() < 0.1:
+        raise HeredityError("The data cannot estimate this surface, as some columns are aliased.")
     mean, lower, upper = found.T.reshape(3, _POINTS, _POINTS)
     origin = [section.origin(j) for j in pair]
     across, up = grid = [axis + zero for axis, zero in zip(axes, origin, strict=True)]

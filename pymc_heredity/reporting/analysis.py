@@ -5,7 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_heredity.answers.coefficients import coefficients
+from pymc_heredity.answers.averaging import average_of
+from pymc_heredity.answers.coefficients import STRATA, coefficient_table
 from pymc_heredity.answers.sensitivities import Sensitivity, compare
 from pymc_heredity.answers.summaries import Summary, summary
 from pymc_heredity.checks.diagnostics import Diagnosis, diagnose
@@ -37,7 +38,9 @@ class Analysis:
             summary(idata, N_MODELS, fdr=FDR),
             diagnose(idata),
             compare(run) if run.labels else None,
-            None if run.marginal is None else coefficients(idata, using="best"),
+            None
+            if run.marginal is None
+            else coefficient_table(average_of(idata, "best", STRATA), 0.95),
         )
 
     @property

@@ -72,7 +72,11 @@ def _arguments(run: Run) -> dict[str, Any]:
 
 def _given_as_arrays(run: Run) -> list[str]:
     design = run.collapsed().design
-    return [role for role in design.rows.extras if role not in design.spec.extra_columns]
+    return [
+        role
+        for role in design.rows.extras
+        if role not in design.spec.extra_columns | design.spec.formula_extras
+    ]
 
 
 def _caveats(run: Run) -> list[str]:

@@ -106,7 +106,10 @@ def _coefficients(analysis: Analysis) -> list[Html]:
         return []
     titles = {"mean": "Mean", "lower": "2.5%", "upper": "97.5%"}
     columns: dict[str, Sequence[str]] = {"Column": list(map(name, table.index))}
-    columns |= {title: [f"{x:.4g}" for x in table[key]] for key, title in titles.items()}
+    columns |= {
+        title: ["not estimable" if math.isnan(x) else f"{x:.4g}" for x in table[key]]
+        for key, title in titles.items()
+    }
     note = (
         "In the data's own units, and taking that model as given. A coefficient is the effect of "
         "its column where the predictors that it interacts with are zero, or at their first level."

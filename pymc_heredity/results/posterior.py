@@ -16,12 +16,14 @@ from pymc_heredity.search.keys import distinct, keys_of
 from pymc_heredity.search.prior.log_priors import log_priors, log_priors_under_each
 from pymc_heredity.search.walk.scored import mass_by_term
 from pymc_heredity.space.graph import as_models, ragged_rows
+from pymc_heredity.space.space import Space
 
 FROM_DRAWS = ("frequency", "rao_blackwell")
 ESTIMATORS = ("renormalized", *FROM_DRAWS, "combined")
 
 # Below this error, a correction from a handful of draws would add more noise than it removes.
 _SHARP = 0.002
+_TIED = 1e-9
 
 
 class Inclusion(NamedTuple):
@@ -38,13 +40,17 @@ class Models(NamedTuple):
     probability: np.ndarray
     log_bayes_factor: np.ndarray
 
-    def best(self, n: int) -> "Models":
-        """Keep the `n` most probable, best first; ties go to the smaller model."""
+    def best(self, n: int, space: Space) -> "Models":
+        """Keep the `n` most probable, best first. Ties go by size and then by names."""
         probability, ends = self.probability, self.gamma.indptr
         n = min(n, len(probability))
         least = probability.max() if n == 1 else np.partition(probability, -n)[-n]
-        rows = np.flatnonzero((probability >= least) & (probability > 0))
-        rows = rows[np.lexsort([ends[rows + 1] - ends[rows], -probability[rows]])][:n]
+        rows = np.flatnonzero((probability >= least * (1 - _TIED)) & (probability > 0))
+        rows = rows[np.argsort(-probability[rows])]
+        is_lower = probability[rows[1:]] < probability[rows[:-1]] * (1 - _TIED)
+        level = np.cumsum(np.append(False, is_lower))[: len(rows)]
+        by_name = self.gamma[rows] @ space.name_order
+        rows = rows[np.lexsort([by_name, ends[rows + 1] - ends[rows], level])][:n]
         return Models(*(field[rows] for field in self))
 
     def standing(self, terms: np.ndarray) -> tuple[float, float]:

@@ -18,7 +18,7 @@ from pymc_heredity.design.encoding import Encoding, Predictor
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.groups import Grouping, GroupTerm
 from pymc_heredity.design.reduction import Reduction
-from pymc_heredity.design.usable import ROLES
+from pymc_heredity.design.response import ROLES
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.families import family_of
 from pymc_heredity.marginals.choice import marginal_of
@@ -30,7 +30,7 @@ from pymc_heredity.results.run import Exact, ModelTable, Run
 from pymc_heredity.space.graph import ragged_rows
 from pymc_heredity.space.space import Space, SpaceSpec, space_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 GROUP = "heredity"
 
 _MODEL_PRIORS = EPP, HIP, HLP, HOP, HTP, HUP
@@ -211,11 +211,13 @@ def _write_design(design: DesignData, arrays: dict[str, Any]) -> dict[str, Any]:
         "mean_weight": spec.mean_weight,
         "exclude": spec.excluded,
         "extra_columns": spec.extra_columns,
+        "formula_extras": {role: asdict(x) for role, x in spec.formula_extras.items()},
         "groupings": [asdict(grouping) for grouping in spec.groupings],
         "notices": design.notices,
         "n": reduction.n,
         "y_center": reduction.y_center,
         "y_scale": reduction.y_scale,
+        "rounding": reduction.rounding,
     }
 
 
@@ -223,16 +225,16 @@ def _read_design(
     saved: dict[str, Any], group: xr.Dataset, space: Space, terms: np.ndarray
 ) -> DesignData:
     family = saved["family"]
-    predictors = (
-        Predictor(**x | {"variable": Variable(**x["variable"])}) for x in saved["predictors"]
-    )
     spec = Spec(
         saved["formula"],
         Variable(**saved["response"]),
         replace(family_of(family["name"], family["link"]), levels=family["levels"]),
-        Encoding(space, terms, tuple(predictors), saved["standardize"]),
-        tuple(Grouping(**x | {"term": GroupTerm(*x["term"])}) for x in saved["groupings"]),
+        Encoding(
+            space, terms, tuple(map(_read_predictor, saved["predictors"])), saved["standardize"]
+        ),
+        tuple(map(_read_grouping, saved["groupings"])),
         saved["extra_columns"],
+        {role: Variable(**x) for role, x in saved.get("formula_extras", {}).items()},
         saved["exclude"],
         saved["mean_weight"],
     )
@@ -240,6 +242,18 @@ def _read_design(
     groups = tuple(group[f"group_values_{k}"].values for k in range(len(spec.groupings)))
     values, y, positions = (group[x].values for x in ("predictor_values", "response", "position"))
     rows = Rows(values, extras, groups, y, positions)
-    units = saved["y_center"], saved["y_scale"]
+    units = saved["y_center"], saved["y_scale"], saved.get("rounding", 0.0)
     reduction = Reduction(group["triangle"].values, saved["n"], spec.encoding.term_of, *units)
     return DesignData(spec, rows, reduction, saved["notices"])
+
+
+def _read_predictor(saved: dict[str, Any]) -> Predictor:
+    return replace(Predictor(**saved), variable=Variable(**saved["variable"]))
+
+
+def _read_grouping(saved: dict[str, Any]) -> Grouping:
+    term = GroupTerm(*saved["term"])
+    # In format 1 every slope was of a numeric column.
+    plain = tuple(Predictor(Variable(name), None, (), ()) for name in term.slopes)
+    sources = tuple(map(_read_predictor, saved.get("sources", ()))) or plain
+    return Grouping(term, saved["levels"], saved["center"], saved["scale"], sources)

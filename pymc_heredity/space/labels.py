@@ -48,6 +48,13 @@ def power_label(name: str, exponent: int) -> str:
     return name if exponent == 1 else f"{name}^{exponent}"
 
 
+def as_list(labels: Iterable[str]) -> list[str]:
+    """List a user's labels. A lone string is one label, not its letters."""
+    if not isinstance(labels, Iterable):
+        raise HeredityError(f"Expected a list of term labels, not {labels!r}.")
+    return [labels] if isinstance(labels, str) else list(labels)
+
+
 class Vocabulary:
     """Reads and writes the labels of monomials in the given predictors."""
 
@@ -56,6 +63,8 @@ class Vocabulary:
         self._shown = [quote(name) for name in names]
         self._position = {name: i for i, name in enumerate(names)}
         self._position |= {_in_backticks(name): i for i, name in enumerate(names)}
+        # Spaces inside a call such as log(x + 1) mean nothing.
+        self._calls = {name.replace(" ", ""): name for name in names if name.endswith(")")}
 
     def label(self, monomial: Iterable[int]) -> str:
         """Write a monomial's label."""
@@ -66,6 +75,10 @@ class Vocabulary:
         if not isinstance(label, str):
             raise HeredityError(f"A term is a label such as 'a:b' or 'a^2', not {label!r}.")
         factors = [self._factor(part) for part in split_at(":", label)]
+        factors = [
+            (x if x in self._position else self._calls.get(x.replace(" ", ""), x), k)
+            for x, k in factors
+        ]
         unknown = [name for name, _ in factors if name not in self._position]
         if unknown and label in self._position:
             return (self._position[label],)
@@ -79,15 +92,15 @@ class Vocabulary:
         return tuple(sorted(self._position[name] for name, power in factors for _ in range(power)))
 
     def parse_all(self, labels: Iterable[str]) -> list[Monomial]:
-        """Read several labels. A lone string is one label, not its letters."""
-        if isinstance(labels, str):
-            return [self.parse(labels)]
-        if not isinstance(labels, Iterable):
-            raise HeredityError(f"Expected a list of term labels, not {labels!r}.")
-        return [self.parse(label) for label in labels]
+        """Read several labels."""
+        return [self.parse(label) for label in as_list(labels)]
 
     def _factor(self, part: str) -> tuple[str, int]:
-        if part not in self._position and part.startswith("I(") and part.endswith(")"):
+        if (
+            part.replace(" ", "") not in self._calls
+            and part.startswith("I(")
+            and part.endswith(")")
+        ):
             part = part[2:-1].strip()
         power = _POWER.fullmatch(part)
         return (power[1], int(power[2])) if power else (part, 1)

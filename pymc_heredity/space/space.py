@@ -71,6 +71,13 @@ class Space:
         """The number of models, if it can be known."""
         return None if self.census is None else self.census.count
 
+    @cached_property
+    def name_order(self) -> np.ndarray:
+        """A number for each term that rises with its predictors' names, whatever their sequence."""
+        rank = np.argsort(np.argsort(self.predictors))
+        # Square roots keep different sets of terms from having one sum.
+        return np.sqrt(np.append(np.sqrt(rank + np.pi), 0)[self.rows].sum(axis=1))
+
     def labels(self, terms: np.ndarray | slice) -> tuple[str, ...]:
         """Label some terms, given by number or by indicators."""
         return tuple(map(self.vocabulary.label, monomials.as_monomials(self.rows[terms])))

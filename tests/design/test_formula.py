@@ -63,7 +63,7 @@ def test_degree_completes_the_surface_and_subtraction_excludes():
     [
         ("I(a^2 + b)", DATA.a**2 + DATA.b),
         ("I(a^(2 + b))", DATA.a ** (2 + DATA.b)),
-        ("I(-a^2 / 1e-1)", -10 * DATA.a**2),
+        ("I(-a^1.5 / 1e-1)", -10 * DATA.a**1.5),
         ("log10(sqrt(a) + 1)", np.log10(np.sqrt(DATA.a) + 1)),
     ],
 )
@@ -106,7 +106,7 @@ def test_a_long_sum_is_not_deep():
         ("y ~ 2*a", "not a term"),
         ("y ~ log(2)", "no column"),
         ("y ~ log(a - 1)", "undefined or infinite in row 0"),
-        ("y ~ scale(a)", "one-argument functions"),
+        ("y ~ erf(a)", "a formula allows"),
         ("y ~ a + (log(a) | b)", "group-level term"),
         (None, "must be text"),
     ],

@@ -7,12 +7,20 @@ import pytest
 from scipy import optimize, special, stats
 
 import pymc_heredity as ph
+from pymc_heredity.families import family_of
 from tests import oracle
 from tests.helpers import COEF_PRIORS, fit, probabilities, simulated
 
 N = 200
-FAMILIES = ["bernoulli", "binomial", "poisson", "negativebinomial", "gamma"]
-COUNTS, WITH_ALPHA = FAMILIES[2:4], FAMILIES[3:]
+INVERSE_LINKS = {
+    "bernoulli": special.expit,
+    "binomial": special.expit,
+    "poisson": np.exp,
+    "negativebinomial": np.exp,
+    "gamma": np.exp,
+}
+FAMILIES = list(INVERSE_LINKS)
+COUNTS, WITH_ALPHA = ["poisson", "negativebinomial"], ["negativebinomial", "gamma"]
 
 
 def case(family, n=N, seed=0):
@@ -166,6 +174,16 @@ def test_sampling_agrees_with_enumeration(family):
     assert (abs(counted.probability - probabilities(exact)) < 4 * counted.mcse).all()
 
 
+@pytest.mark.parametrize("family", [name for name in FAMILIES if family_of(name).is_discrete])
+def test_a_predictor_that_separates_the_response_is_found(family):
+    data, options = case(family)
+    with pytest.warns(ph.HeredityWarning) as caught:
+        idata = fit("y ~ f + c", data.assign(y=data.y * (data.a > 0), f=data.a > 0), **options)
+    assert any("Separation" in str(warning.message) for warning in caught)
+    assert probabilities(idata)["f"] > 0.99
+    assert abs(ph.coefficients(idata)["mean"]).max() < 20
+
+
 def test_binomial_rows_equal_their_bernoulli_trials():
     data, options = case("binomial")
     rows = data.loc[data.index.repeat(data.m)]
@@ -187,7 +205,7 @@ def test_predictions_and_log_likelihood_follow_the_draws(family):
     found = ph.add_log_likelihood(idata).log_likelihood["y"].values.reshape(4000, -1)
     np.testing.assert_allclose(found, log_pmf(family, data, eta, log_alpha), atol=1e-9)
 
-    mean = np.exp(eta) if family in FAMILIES[2:] else special.expit(eta)
+    mean = INVERSE_LINKS[family](eta)
     expected = np.column_stack([mean.mean(axis=0), *np.quantile(mean, [0.05, 0.95], axis=0)])
     np.testing.assert_allclose(ph.predict(idata, data, interval="mean", prob=0.9), expected)
     replicates = ph.add_posterior_predictive(idata, random_seed=0).posterior_predictive["y"].values

@@ -1,4 +1,5 @@
 import itertools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -195,7 +196,6 @@ def test_effects_are_not_matched_to_the_wrong_levels(clustered, kept):
     ("formula", "options", "message"),
     [
         ("y ~ a + (1 | place)", {}, "no column 'place'"),
-        ("y ~ a + (rater | site)", {}, "should hold numbers"),
         ("y ~ a + (1 | w)", {}, "fewer than there are rows"),
         ("y ~ a + (1 | site) + (b | site)", {}, "twice"),
         ("y ~ a:(1 | site)", {}, "group-level term"),
@@ -244,3 +244,23 @@ def test_threads_are_used_where_they_help_and_change_nothing(monkeypatch, levels
     one, two = (fit("y ~ a + (1|site) + (1|rater)", data, **options, cores=n) for n in (1, 2))
     assert used == [1, threads]
     assert one["posterior"].equals(two["posterior"])
+
+
+def test_a_factor_as_a_slope_is_its_dummy_and_no_level_comes_first():
+    data = DATA.assign(h=list("uuvv") * 12, v=[0, 0, 1, 1] * 12)
+    options = {"draws": 60, "tune": 20, "chains": 2}
+    with warnings.catch_warnings(action="ignore", category=ph.HeredityWarning):
+        factor, dummy = (fit(f"y ~ a + (1 + {x} | site)", data, **options) for x in "hv")
+    np.testing.assert_allclose(factor.posterior["h[v]|site"], dummy.posterior["v|site"])
+    pd.testing.assert_frame_equal(ph.predict(factor, data), ph.predict(dummy, data))
+    with pytest.raises(ph.HeredityError, match="never saw"):
+        ph.predict(factor, data.assign(h="w"))
+
+    def covariance(levels):
+        ordered = DATA.assign(rater=pd.Categorical(DATA.rater, list(levels)))
+        design = check_design(ph.Design("y ~ a + (1 + rater | site)", ordered))
+        loadings = design.spec.groupings[0].loadings(design.rows.groups[0])
+        return loadings @ loadings.T
+
+    # The effects' prior is exchangeable, so equal loadings up to their order give one model.
+    np.testing.assert_allclose(covariance("pqr"), covariance("rpq"), atol=1e-12)

@@ -8,6 +8,7 @@ import pymc_heredity as ph
 from pymc_heredity.design.design import check_design
 from pymc_heredity.marginals.choice import marginal_of
 from pymc_heredity.search.walk.jumps import JUMPS
+from pymc_heredity.search.walk.settings import DEFAULT_JUMPS
 from tests import oracle
 from tests.helpers import CUSTOM_PRIORS, PRIORS, new_chain, simulated
 
@@ -17,6 +18,7 @@ ALL_PRIORS = PRIORS | CUSTOM_PRIORS
 PER_MODEL = 15_000
 # Some 120 cases are tested; without its Hastings term a kernel must fall below 1e-30.
 LEVEL = 1e-6
+WITH_HASTINGS = "local", "intermediate", "global", "ancestry", "swap"
 
 
 def one_jump_counts(chain, truth):
@@ -44,15 +46,18 @@ def p_value(counts, matrix):
 def check(kind, design, data, prior, weight=0.5):
     truth = oracle.Space(design.space)
     posterior = oracle.normalised(truth.log_priors(prior) + truth.log_bayes_factors(data, "y"))
-    weights = marginal_of(check_design(design), ph.Intrinsic()).proposal_weights
-    matrix = oracle.transition_matrix(kind, truth, prior, posterior, weight, weights=weights)
+    screening = marginal_of(check_design(design), ph.Intrinsic()).proposal_weights
+    matrix = oracle.transition_matrix(kind, truth, prior, posterior, weight, screening=screening)
     np.testing.assert_allclose(matrix.sum(axis=1), 1, atol=1e-12)
     np.testing.assert_allclose(posterior @ matrix, posterior, atol=1e-13)
 
     counts = one_jump_counts(new_chain(design, prior, {kind: 1}, weight), truth)
     assert p_value(counts, matrix) > LEVEL
-    uncorrected = oracle.transition_matrix(kind, truth, prior, posterior, weight, False, weights)
-    assert p_value(counts, uncorrected) < 1e-30
+    uncorrected = oracle.transition_matrix(kind, truth, prior, posterior, weight, False, screening)
+    # A symmetric proposal has no Hastings term to drop.
+    assert p_value(counts, uncorrected) < 1e-30 or (
+        kind not in WITH_HASTINGS and np.allclose(uncorrected, matrix)
+    )
 
 
 @pytest.mark.parametrize("prior", ALL_PRIORS.values(), ids=list(ALL_PRIORS))
@@ -64,7 +69,7 @@ def test_each_kernel_alone(kind, heredity, prior):
     check(kind, ph.Design(formula, data, heredity=heredity), data, prior)
 
 
-@pytest.mark.parametrize("kind", JUMPS[:2])
+@pytest.mark.parametrize("kind", ["local", "intermediate"])
 def test_early_rejection_changes_no_decision(kind, ozone):
     design = ph.Design("ozone ~ .", ozone, degree=2, heredity="weak")
     early, plain = (
@@ -75,7 +80,7 @@ def test_early_rejection_changes_no_decision(kind, ozone):
 
 
 @pytest.mark.parametrize("weight", [0, 0.9, 1])
-@pytest.mark.parametrize("kind", JUMPS[:2])
+@pytest.mark.parametrize("kind", ["local", "intermediate"])
 def test_posterior_weight(kind, weight):
     data = DATA
     check(kind, ph.Design("y ~ a + b", data, degree=2, heredity="weak"), data, ph.HOP(), weight)
@@ -89,7 +94,7 @@ def test_with_a_base_model(kind, heredity):
     check(kind, design, data, ph.HLP())
 
 
-@pytest.mark.parametrize("kind", JUMPS[:4])
+@pytest.mark.parametrize("kind", [kind for kind in JUMPS if kind != "swap"])
 def test_with_models_too_large_for_the_data(kind):
     data = simulated(n=5)
     design = ph.Design("y ~ a + b", data, degree=2, heredity="weak")
@@ -97,20 +102,24 @@ def test_with_models_too_large_for_the_data(kind):
 
 
 def test_the_mixture_uses_its_frequencies():
-    data, prior, shares = simulated(), ph.HOP(), np.array([0.45, 0.3, 0.05, 0.15, 0.05])
+    data, prior, shares = simulated(), ph.HOP(), np.array(list(DEFAULT_JUMPS.values()))
     design = ph.Design("y ~ a + b", data, degree=2)
     truth = oracle.Space(design.space)
     posterior = oracle.normalised(truth.log_priors(prior) + truth.log_bayes_factors(data, "y"))
-    weights = marginal_of(check_design(design), ph.Intrinsic()).proposal_weights
+    screening = marginal_of(check_design(design), ph.Intrinsic()).proposal_weights
     matrices = np.array(
-        [oracle.transition_matrix(k, truth, prior, posterior, weights=weights) for k in JUMPS]
+        [
+            oracle.transition_matrix(k, truth, prior, posterior, screening=screening)
+            for k in DEFAULT_JUMPS
+        ]
     )
     chain = new_chain(design, prior)
     assert p_value(one_jump_counts(chain, truth), np.tensordot(shares, matrices, 1)) > LEVEL
 
     draws = chain.run(100, 3000)
-    proposed, accepted = draws.proposed.sum(axis=0), draws.accepted.sum(axis=0)
+    used = [JUMPS.index(kind) for kind in DEFAULT_JUMPS]
+    proposed, accepted = draws.proposed.sum(axis=0)[used], draws.accepted.sum(axis=0)[used]
     assert stats.chisquare(proposed, shares * proposed.sum()).pvalue > LEVEL
-    rates = draws.accepted / draws.proposed
+    rates = draws.accepted[:, used] / draws.proposed[:, used]
     moves = 1 - np.diagonal(matrices, axis1=1, axis2=2) @ posterior
     assert (abs(accepted / proposed - moves) < 4 * rates.std(axis=0) / 10).all()

@@ -39,6 +39,8 @@ class BayesFactors(NamedTuple):
 
     n: int
     p0: int
+    max_rank: int
+    least_ratio: float
     dof: float
     base_rss: np.ndarray
     kind: int
@@ -90,14 +92,19 @@ def new_bayes_factors(
     *,
     n_for_g: float | None = None,
     dof: float | None = None,
+    max_rank: int | None = None,
+    least_ratio: float = RSS_RATIO_FLOOR,
 ) -> BayesFactors:
-    """Make a table for ranks from `p0` to ``p0 + n_columns``."""
-    p = np.arange(p0, min(p0 + n_columns + 1, n), dtype=float)
+    """Make a table for ranks from `p0` to ``p0 + n_columns``, but not above `max_rank`."""
+    max_rank = max_rank or n - 1
+    p = np.arange(p0, min(p0 + n_columns, max_rank) + 1, dtype=float)
     law = law_of_g(prior, n_for_g or n, p)
     shape = (len(p), _PANELS * (math.frexp(n / RSS_RATIO_FLOOR)[1] + 1))
     return BayesFactors(
         n,
         p0,
+        max_rank,
+        least_ratio,
         dof or float(n - p0),
         np.zeros(1),
         law.kind,
@@ -112,7 +119,7 @@ def new_bayes_factors(
 
 def latent_bayes_factors(table: BayesFactors, g: np.ndarray) -> BayesFactors:
     """Turn a table into that of latent variables of unit variance, with a fixed g for each rank."""
-    return table._replace(kind=_LATENT, scale=g, least=np.log1p(g))
+    return table._replace(max_rank=table.n, kind=_LATENT, scale=g, least=np.log1p(g))
 
 
 @inlined
@@ -189,14 +196,14 @@ def _fit_panel(table: BayesFactors, extra: int, panel: int) -> None:
 @inlined
 def log_bayes_factor(table: BayesFactors, extra: int, rss_ratio: float) -> float:
     """Give the log Bayes factor of a model whose rank is `extra` above the base's."""
-    if table.p0 + extra >= table.n:
+    if table.p0 + extra > table.max_rank:
         return -np.inf
     if table.kind == _LATENT:
         g = table.scale[extra]
         return 0.5 * (
             g / (1 + g) * table.base_rss[0] * (1 - rss_ratio) - extra * table.least[extra]
         )
-    rss_ratio = min(max(rss_ratio, RSS_RATIO_FLOOR), 1.0)
+    rss_ratio = min(max(rss_ratio, table.least_ratio), 1.0)
     return log_bayes_factor_at(table, extra, (1 - rss_ratio) / rss_ratio)
 
 

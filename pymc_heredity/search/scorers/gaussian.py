@@ -72,7 +72,9 @@ def new_gaussian(reduction: Reduction, columns: Columns, prior: CoefficientPrior
     most = min(n_columns, length) + 1
     return GaussianScorer(
         columns,
-        new_bayes_factors(prior, reduction.n, reduction.p0, n_columns),
+        new_bayes_factors(
+            prior, reduction.n, reduction.p0, n_columns, least_ratio=reduction.least_rss_ratio
+        ),
         Factor(
             np.empty(most, np.int64), np.empty((most, most)), np.empty(most), np.empty((2, most))
         ),

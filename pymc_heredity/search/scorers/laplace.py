@@ -178,7 +178,7 @@ def _wald_statistic(s: Laplace, rank: int) -> float:
 def _score(s: Laplace, rank: int) -> float:
     """Fit the model that the first `rank` rows of the basis span."""
     fit, table = s.fit[0], s.bayes_factors
-    if rank >= table.n:
+    if rank > table.max_rank:
         return -np.inf
     copy(s.observed, s.newton.rows.y)
     value = _maximise_from(s, rank, s.start, _DIVERGING)

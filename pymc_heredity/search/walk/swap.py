@@ -53,6 +53,7 @@ def propose_swap(walk: Walk, node: int, rng: np.random.Generator) -> float:
     if not contains(used[:n_used], np.int32(j)):  # type: ignore[arg-type]
         log_ratio = math.log(_partner_chance(weights, j, i) / _partner_chance(weights, i, j))
 
+    # The memo's `predictors` and `switched` are free for a jump to work in.
     for size, term in enumerate(members):
         row = used[: weights.order[term]]
         for slot in range(len(row)):

@@ -1,0 +1,116 @@
+"""What the data cannot tell apart, and so cannot estimate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_heredity.design.data import DesignData, built_columns
+from pymc_heredity.design.reduction import ALIASED, Reduction, counted, span
+from pymc_heredity.design.resolution import resolution
+from pymc_heredity.errors import listing
+
+_NEARLY_ALIASED = 0.02
+_MOST_COMPARED = 200
+_INESTIMABLE = 1e-5
+
+
+def alias_notices(design: DesignData) -> list[str]:
+    """Name the columns that earlier ones determine, exactly or but for rounding."""
+    labels = built_columns(design.encoding, design.is_wide).labels
+    notices = []
+    if aliases := listing(_aliases(design.reduction, labels), 6):
+        notices.append(
+            f"Aliased columns add nothing to a model that has their partners: {aliases}. Such a "
+            "model cannot estimate their separate effects, nor predict where they would differ."
+        )
+    if nearly := _aliased_but_for_rounding(design):
+        notices.append(
+            f"Aliased but for rounding: {listing(nearly)}. A model with all of them fits that "
+            "rounding. Leave one out, or give their exact values."
+        )
+    return notices
+
+
+def _aliases(reduction: Reduction, labels: Sequence[str]) -> list[str]:
+    """Describe each column that earlier ones determine."""
+    unit = reduction.unit
+    if unit.shape[1] >= reduction.n:
+        # With more columns than rows dependence is a given, and only copies are news.
+        copies = np.tril(np.abs(unit.T @ unit) > 1 - ALIASED**2, -1)
+        partners = {j: np.flatnonzero(row)[:1] for j, row in enumerate(copies) if row.any()}
+        partners |= {
+            j: np.empty(0, int) for j in np.flatnonzero(np.isinf(reduction.lengths)).tolist()
+        }
+    elif not has_aliases(reduction):
+        return []
+    else:
+        independent = span(unit)[1]
+        weights = np.linalg.lstsq(unit[:, independent], unit[:, ~independent], rcond=None)[0]
+        partners = {
+            j: np.flatnonzero(independent)[np.abs(w) > 1e-6]
+            for j, w in zip(np.flatnonzero(~independent).tolist(), weights.T, strict=True)
+        }
+    return [
+        f"{labels[j]} (with {listing((labels[i] for i in others), 4) or 'the intercept'})"
+        for j, others in partners.items()
+    ]
+
+
+def _aliased_but_for_rounding(design: DesignData) -> list[str]:
+    """Find numeric predictors of which a combination varies no more than their rounding does."""
+    predictors = design.encoding.predictors
+    numeric = [j for j, predictor in enumerate(predictors) if predictor.levels is None]
+    if not 2 <= len(numeric) <= min(_MOST_COMPARED, len(design.rows.y) - 3):
+        return []
+    values = design.rows.values[:: 1 + len(design.rows.y) // 20_000, numeric]
+    mean, sd = np.array([(*predictors[j].mean, *predictors[j].sd) for j in numeric]).T
+    scores = (values - mean) / sd
+    _, spreads, combinations = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)
+    for spread, weights in zip(spreads[::-1] / len(values) ** 0.5, combinations[::-1], strict=True):
+        if ALIASED < spread < _NEARLY_ALIASED:
+            steps = np.array([resolution(column) for column in values.T]) / sd
+            if spread < 2 * np.linalg.norm(weights * steps) / 12**0.5:
+                involved = np.flatnonzero(abs(weights) > 0.05)
+                return [predictors[numeric[i]].variable.name for i in involved] * (
+                    len(involved) > 1
+                )
+    return []
+
+
+class NullSpace:
+    """The combinations of a model's columns that are constant in the data, which no fit can see."""
+
+    def __init__(self, reduction: Reduction, members: np.ndarray) -> None:
+        self._at = np.flatnonzero(np.isin(reduction.term_of, np.append(members, -1)))
+        self._mean = (reduction.triangle[0, 1:-1] / reduction.triangle[0, 0])[self._at]
+        self._lengths = np.nan_to_num(reduction.lengths[self._at], posinf=reduction.n**0.5)
+        self._typical = reduction.n**-0.5
+        columns = reduction.unit[:, self._at]
+        _, singular, directions = np.linalg.svd(columns, full_matrices=len(self._at) > len(columns))
+        self._directions = directions[
+            counted(np, singular, np.linalg.qr(columns, mode="r")).sum() :
+        ]
+
+    def __bool__(self) -> bool:
+        return len(self._directions) > 0
+
+    def affects(self, functionals: np.ndarray) -> np.ndarray:
+        """Mark the rows over ``[1, X]`` whose value the data leave open."""
+        centred = (functionals[:, 1 + self._at] - functionals[:, :1] * self._mean) / self._lengths
+        size = np.maximum(np.linalg.norm(centred, axis=1), self._typical * abs(functionals[:, 0]))
+        return np.linalg.norm(centred @ self._directions.T, axis=1) > _INESTIMABLE * size
+
+    def shared(self, coefficients: np.ndarray) -> np.ndarray:
+        """Give rows of coefficients with the same fit, whose aliased columns share their effect."""
+        scaled = coefficients[:, 1 + self._at] * self._lengths
+        surplus = scaled @ self._directions.T @ self._directions / self._lengths
+        shared = coefficients.copy()
+        shared[:, 1 + self._at] -= surplus
+        shared[:, 0] += surplus @ self._mean
+        return shared
+
+
+def has_aliases(reduction: Reduction) -> bool:
+    """Tell whether any model could have aliased columns."""
+    unit = reduction.unit
+    return unit.shape[1] > unit.shape[0] or not (np.abs(np.diag(unit)) > ALIASED).all()

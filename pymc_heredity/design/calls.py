@@ -1,0 +1,164 @@
+"""What a call in a formula stands for: a factor, a product of variables, or a counted response."""
+
+import ast
+import re
+from typing import Any
+
+from pymc_heredity.design.expressions import Expression, Variable
+from pymc_heredity.space.labels import MAX_ORDER
+
+# These give one number for a whole column, so they only shift or scale another.
+_SUMMARIES = "mean", "median", "sd", "std", "min", "max"
+
+
+class Call:
+    """A call on the right of a formula.
+
+    Attributes
+    ----------
+    factors : list of Variable
+        The call as a product: ``I(x^2 / 10)`` gives ``[x, x]``.
+    origins : dict
+        For each factor that only shifts or scales another variable, that variable.
+    reference : str or None
+        The level that a factor's dummies are to be against.
+    """
+
+    def __init__(self, text: str) -> None:
+        self._expression = expression = Expression(text)
+        self.origins: dict[Variable, Variable] = {}
+        self.reference: str | None = None
+        if not expression.columns:
+            raise expression.refusal("it uses no column")
+        tree, name = expression.tree, _name(expression.tree)
+        if name == "C":
+            self.factors = [expression.spelled(ast.Call(ast.Name("C"), [self._factor(tree)], []))]
+        else:
+            self.factors = self._product(self._poly_as_power(tree) if name == "poly" else tree)
+
+    def _factor(self, node: ast.expr) -> ast.expr:
+        """Give the column inside ``C(...)``, and note any reference level."""
+        match node, _arguments(node):
+            case ast.Name(), _:
+                return node
+            case ast.Call(ast.Name("C")), [column]:
+                return self._factor(column)
+            case ast.Call(ast.Name("C")), [column, level]:
+                level = (
+                    _arguments(level)[0]
+                    if _name(level) == "Treatment" and _arguments(level)
+                    else level
+                )
+                if isinstance(level, ast.Constant) and not isinstance(level.value, bool):
+                    self.reference = str(level.value)
+                    return self._factor(column)
+        column = self._expression.columns[0]
+        raise self._expression.refusal(
+            f"write C({column}), or C({column}, Treatment('level')) to choose the reference. No "
+            "probability depends on the contrasts"
+        )
+
+    def _poly_as_power(self, call: ast.expr) -> ast.expr:
+        """Read ``poly(x, k)`` as ``x^k``, whose ancestors are the lower powers."""
+        match _arguments(call, but="raw"):
+            case [base, ast.Constant(int(degree)) as power] if 1 <= degree <= MAX_ORDER:
+                return ast.BinOp(base, ast.Pow(), power)
+        raise self._expression.refusal(
+            f"write poly(column, degree), with a degree from 1 to {MAX_ORDER}. For a surface in "
+            "several columns, add them up and set degree="
+        )
+
+    def _product(self, node: ast.expr) -> list[Variable]:
+        match inner := _without_units(node):
+            case ast.BinOp(left, ast.Mult(), right) if _is_factor(left) and _is_factor(right):
+                return self._product(left) + self._product(right)
+            case ast.BinOp(base, ast.Pow(), ast.Constant(int(k) | float(k))) if (
+                k >= 1 and k % 1 == 0
+            ):
+                factors = self._product(base)
+                if len(factors) * k > MAX_ORDER:
+                    raise self._expression.refusal(f"its order is above the limit of {MAX_ORDER}")
+                return factors * int(k)
+        return [self._variable(node, inner)]
+
+    def _variable(self, node: ast.expr, inner: ast.expr) -> Variable:
+        origin = self._expression.variable(inner)
+        # What is centred or scaled by the data has no fixed units of its own.
+        if any(_name(part) in ("center", *_SUMMARIES) for part in ast.walk(node)):
+            return origin
+        while _name(node) == "I":
+            [node] = _arguments(node)
+        self.origins[variable := self._expression.variable(node)] = origin
+        return variable
+
+
+def response_of(text: str) -> tuple[Variable, Variable | None]:
+    """Read a call on the left of a formula as the response, with its trials if it has any."""
+    expression = Expression(re.sub(r"""^(.+)\[["']?(.+?)["']?\]$""", r'I(\1 == "\2")', text))
+    match _name(expression.tree), _arguments(expression.tree):
+        case "cbind", [events, ast.BinOp(trials, ast.Sub(), other)] if ast.dump(other) == ast.dump(
+            events
+        ):
+            pass
+        case "cbind", [events, failures]:
+            trials = ast.BinOp(events, ast.Add(), failures)
+        case "p" | "prop" | "proportion", [events, trials]:
+            pass
+        case "C", [ast.Name() as column]:
+            return expression.variable(column), None
+        case "center", [column]:
+            name = expression.spelled(column).name
+            raise expression.refusal(f"write {name} alone. No probability depends on its units")
+        case _:
+            return expression.variable(), None
+    return expression.variable(events), expression.variable(trials)
+
+
+def offset_of(texts: list[str]) -> Variable:
+    """Read the ``offset(...)`` calls of a formula as their sum."""
+    expression = Expression(" + ".join(text.removeprefix("offset") for text in texts))
+    return expression.variable()
+
+
+def _name(node: Any) -> str | None:
+    return getattr(node.func, "id", None) if isinstance(node, ast.Call) else None
+
+
+def _arguments(node: ast.expr, but: str = "") -> list[Any]:
+    if not isinstance(node, ast.Call):
+        return []
+    return [*node.args, *(keyword.value for keyword in node.keywords if keyword.arg != but)]
+
+
+def _is_constant(node: ast.AST) -> bool:
+    if isinstance(node, ast.Name):
+        return not node.id.startswith("_")
+    return _name(node) in _SUMMARIES or all(map(_is_constant, ast.iter_child_nodes(node)))
+
+
+def _without_units(node: ast.expr) -> ast.expr:
+    """Take off whatever only shifts or scales a value."""
+    match node:
+        case ast.Call(ast.Name("I"), [inner], []) | ast.Call(ast.Name("center"), [inner, *_]):
+            return _without_units(inner)
+        case ast.UnaryOp(ast.UAdd() | ast.USub(), inner):
+            return _without_units(inner)
+        case ast.BinOp(inner, ast.Add() | ast.Sub() | ast.Mult() | ast.Div(), other) if (
+            _is_constant(other)
+        ):
+            return _without_units(inner)
+        case ast.BinOp(other, ast.Add() | ast.Sub() | ast.Mult(), inner) if _is_constant(other):
+            return _without_units(inner)
+    return node
+
+
+def _is_factor(node: ast.expr) -> bool:
+    """Tell a variable or a monomial from a sum, a ratio or a fractional power of variables."""
+    match _without_units(node):
+        case ast.BinOp(left, ast.Mult(), right):
+            return _is_factor(left) and _is_factor(right)
+        case ast.BinOp(_, ast.Pow(), ast.Constant(int(k) | float(k))):
+            return k >= 1 and k % 1 == 0
+        case ast.BinOp():
+            return False
+    return True
