@@ -66,13 +66,35 @@ def active_client(data: Any) -> Any:
 
 
 def stacked(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Join parts. A factor stays one, though pandas forgets it if their categories differ."""
-    factors = {name for part in parts for name in part.select_dtypes("category")}
-    return pd.concat(parts).astype(dict.fromkeys(factors, "category"))
+    """Join parts, keeping what pandas would lose of a column whose type differs among them."""
+    parts = [part for part in parts if len(part)] or parts[:1]
+    first, *rest = (part.dtypes.to_dict() for part in parts)
+    mixed = {name for types in rest for name in first if types.get(name) != first[name]}
+    joint = {name: _joint_type([part[name] for part in parts if name in part]) for name in mixed}
+    return pd.concat(
+        part.astype({name: joint[name] for name in part if joint.get(name) is not None})
+        for part in parts
+    )
+
+
+def _joint_type(pieces: Sequence[pd.Series]) -> Any:
+    """Choose a type for the pieces of a column, or None to let pandas choose."""
+    if factors := [x.cat.categories for x in pieces if isinstance(x.dtype, pd.CategoricalDtype)]:
+        levels = dict.fromkeys(y for x in pieces for y in x.astype("category").cat.categories)
+        fullest = max(factors, key=len)
+        # The order picks the reference level and the event, so it must not follow the rows'.
+        is_whole = len(fullest) == len(levels)
+        return pd.CategoricalDtype(fullest if is_whole else pd.Categorical([*levels]).categories)
+    filled = [x for x in pieces if x.notna().any()]
+    # Floats would merge long codes, and wider floats would spell a level differently.
+    if any(x.dtype.kind in "iu" and max(x.max(), -int(x.min())) > 2**53 for x in filled):
+        return object
+    return "float32" if filled and all(x.dtype == "float32" for x in filled) else None
 
 
 def _is_dask(data: Any) -> bool:
-    return hasattr(type(data), "to_delayed") and hasattr(type(data), "columns")
+    # A Dask Series has columns too.
+    return all(hasattr(type(data), name) for name in ("to_delayed", "columns")) and data.ndim == 2
 
 
 def _is_parquet(path: Path) -> bool:
@@ -162,7 +184,11 @@ class _Dask:
         self.n_rows = sum(length for _, length in self._parts(self.names))
 
     def load(self) -> pd.DataFrame:
-        return self._frame.compute(scheduler=self._client)
+        import dask
+
+        # Dask's own join orders categories as the partitions meet them, or fails if they differ.
+        parts = [part for part, _ in self._parts(self.names)]
+        return stacked(dask.compute(*parts, scheduler=self._client))
 
     def map(self, function: Callable[[pd.DataFrame], Any], columns: Sequence[str]) -> Iterator[Any]:
         import dask
