@@ -54,9 +54,8 @@ def add_run(idata: Any, run: Run, var_name: str, observed_name: str | None) -> N
     if run.parameters is not None:
         arrays = _parameters(run)
         ours = {*arrays, *(dim for array in arrays.values() for dim in array.dims[2:])}
-        prefix = f"{observed_name}_" if ours & {*posterior.variables, *posterior.dims} else ""
-        # NetCDF has no room for a slash in a name.
-        names = {name: prefix + name.replace("/", "_") for name in ours}
+        taken = {*posterior.variables, *posterior.dims}
+        names = _saved_names(ours, f"{observed_name}_" if ours & taken else "", taken)
         added = xr.Dataset(arrays).rename(names)
         posterior = posterior.assign(added.data_vars)
         record = {
@@ -70,6 +69,17 @@ def add_run(idata: Any, run: Run, var_name: str, observed_name: str | None) -> N
     set_group(idata, "posterior", posterior)
     coords = {dim: posterior[dim].values for dim in _DRAW}
     set_group(idata, store.GROUP, store.as_group(run, var_name, coords))
+
+
+def _saved_names(ours: set[Any], prefix: str, taken: set[Any]) -> dict[str, str]:
+    """Give each name one of its own without a slash, for which netCDF has no room."""
+    names: dict[str, str] = {}
+    for name in sorted(ours, key=lambda name: ("/" in name, name)):
+        saved = (prefix + name).replace("/", "_")
+        while saved in taken or saved in names.values():
+            saved += "_"
+        names[name] = saved
+    return names
 
 
 def _parameters(run: Run) -> dict[str, xr.DataArray]:
