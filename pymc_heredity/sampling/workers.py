@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cache
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from pymc_heredity.errors import HeredityError
 from pymc_heredity.marginals.marginal import Marginal
 from pymc_heredity.priors.model import ModelPrior
 from pymc_heredity.results.run import parts_of
@@ -150,12 +151,19 @@ def run_on_cluster(
     """Run the workers through a Dask client."""
     # Find the proposal weights once, before they travel.
     _ = workers[0].marginal.proposal_weights
-    futures = client.map(Worker.__call__, client.scatter(workers, hash=False), pure=False)
+    futures: list[Any] = []
     outputs: list[Output] = []
     try:
+        futures = client.map(Worker.__call__, client.scatter(workers, hash=False), pure=False)
         for future, worker in zip(futures, workers, strict=True):
             outputs.append(future.result())
             report(len(outputs) * (worker.schedule.tune + worker.schedule.draws))
+    # Dask neither starts a worker for scattered data nor restores them when one is lost.
+    except (TimeoutError, CancelledError) as error:
+        raise HeredityError(
+            "The Dask cluster has no worker, or lost one that held a chain. Check that its workers "
+            "stay up and have enough memory, call client.wait_for_workers(1), and fit again."
+        ) from error
     finally:
         client.cancel(futures)
     return outputs
