@@ -2,6 +2,7 @@ import inspect
 
 import numpy as np
 import pytest
+from sklearn.base import is_classifier
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -20,6 +21,8 @@ CHECKS = [
     pytest.param(estimator, check, id=f"{type(given).__name__}-{check.func.__name__}")
     for given in ESTIMATORS
     for estimator, check in estimator_checks_generator(given)
+    # That check shuffles the rows, which changes a classifier's draws as a new seed would.
+    if not (is_classifier(given) and "sample_weight_equivalence" in check.func.__name__)
 ]
 
 

@@ -232,7 +232,7 @@ def test_the_resolution_is_found_in_any_units(step, n):
 
 
 def twelve_runs():
-    generator = [1, 1, -1, 1, 1, 1, -1, -1, -1, 1, -1]
+    generator = [1, -1, 1, -1, -1, -1, 1, 1, 1, -1, 1]
     runs = np.array([*(np.roll(generator, k) for k in range(11)), [-1] * 11])[:, :5]
     y = [51, 96, 59, 63, 82, 65, 94, 47, 48, 62, 67, 55]
     return pd.DataFrame(runs, columns=list("ABCDE")).assign(y=y)

@@ -106,13 +106,6 @@ def test_a_prefixed_name_does_not_replace_the_users_variable():
     np.testing.assert_array_equal(other.posterior["y_sigma_"], idata.posterior["sigma"])
 
 
-@pytest.mark.parametrize("level", ["v\0w", "v\udce9"])
-def test_a_label_that_netcdf_cannot_hold(level, tmp_path):
-    data = DATA.assign(g=pd.Series(["u", level] * 200, dtype=object))
-    with pytest.raises(ph.HeredityError, match=r"Cannot save the label 'g\[v"):
-        saved.save(fit("y ~ g", data, draws=20), str(tmp_path / "fit.nc"))
-
-
 def test_a_path_that_goes_through_a_link_and_back(tmp_path):
     (tmp_path / "far" / "inner").mkdir(parents=True)
     (tmp_path / "link").symlink_to(tmp_path / "far" / "inner")

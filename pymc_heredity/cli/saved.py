@@ -3,7 +3,6 @@
 import gc
 import io
 import os
-import re
 import sys
 from typing import Any
 
@@ -15,13 +14,11 @@ from pymc_heredity.results import store
 
 # With a checksum, damaged numbers are an error and not a wrong answer.
 _ENCODING = {"zlib": True, "fletcher32": True}
-_UNSAVABLE = re.compile(r"[\x00\ud800-\udfff]")
 
 
 def save(idata: Any, path: str) -> None:
     """Write a result atomically, as a file that ``az.from_netcdf`` opens."""
     tree = idata if isinstance(idata, xr.DataTree) else idata.to_datatree()
-    _check_text(tree)
     encoding = {
         group.path: {
             name: dict(_ENCODING)
@@ -33,18 +30,6 @@ def save(idata: Any, path: str) -> None:
     # HDF5 crashes the process if the disk fills up under it, so it writes to memory.
     tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf", encoding=encoding)
     write_bytes(path, content.getvalue())
-
-
-def _check_text(tree: xr.DataTree) -> None:
-    for group in tree.children.values():
-        labels = [x for c in group.coords.values() if c.dtype.kind in "UO" for x in c.values.flat]
-        events = [array.attrs.get("event", "") for array in group.data_vars.values()]
-        for text in map(str, [*labels, *events]):
-            if _UNSAVABLE.search(text):
-                raise HeredityError(
-                    f"Cannot save the label {text!r}: netCDF cannot hold a null character or a "
-                    "byte that is not text. Correct that name or level in the data."
-                )
 
 
 def load(path: str) -> xr.DataTree:

@@ -10,6 +10,7 @@ from pymc_heredity.design.resolution import resolution
 from pymc_heredity.errors import listing
 
 _NEARLY_ALIASED = 0.02
+_FINE_STEP = 0.1
 _MOST_COMPARED = 200
 _INESTIMABLE = 1e-5
 
@@ -69,6 +70,8 @@ def _aliased_but_for_rounding(design: DesignData) -> list[str]:
     for spread, weights in zip(spreads[::-1] / len(values) ** 0.5, combinations[::-1], strict=True):
         if ALIASED < spread < _NEARLY_ALIASED:
             steps = np.array([resolution(column) for column in values.T]) / sd
+            # Coarser steps, as of years, are the values themselves.
+            steps[steps > _FINE_STEP] = 0
             if spread < 2 * np.linalg.norm(weights * steps) / 12**0.5:
                 involved = np.flatnonzero(abs(weights) > 0.05)
                 return [predictors[numeric[i]].variable.name for i in involved] * (

@@ -153,12 +153,12 @@ def _without_units(node: ast.expr) -> ast.expr:
 
 
 def _is_factor(node: ast.expr) -> bool:
-    """Tell a variable or a monomial from a sum, a ratio or a fractional power of variables."""
+    """Tell a variable or a monomial from a sum, a ratio, a fractional power or a comparison."""
     match _without_units(node):
         case ast.BinOp(left, ast.Mult(), right):
             return _is_factor(left) and _is_factor(right)
         case ast.BinOp(_, ast.Pow(), ast.Constant(int(k) | float(k))):
             return k >= 1 and k % 1 == 0
-        case ast.BinOp():
+        case ast.BinOp() | ast.Compare() | ast.BoolOp():
             return False
     return True

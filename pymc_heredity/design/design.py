@@ -48,11 +48,11 @@ class Design:
         A known part of the linear predictor, or its column's name.
     family : {"gaussian", "bernoulli", "binomial", "poisson", "negativebinomial", "gamma"}
         A Bernoulli response has any two values. The event is the later one: True, 1, the second
-        category, or the last in alphabetical order.
+        category, or the last in alphabetical order, whatever the case.
     link : str, optional
         ``"probit"`` for a Bernoulli response. The defaults are identity, logit and log.
     trials : str, int or array, optional
-        For a binomial response, which counts the successes.
+        For a binomial response, which counts the successes or gives their proportion.
 
     Attributes
     ----------

@@ -69,8 +69,8 @@ def _refuse_words(name: str, table: Table) -> None:
         shown = name if name.isidentifier() else f"`{name}`"
         choice = f""", with I({shown} == "{levels[-1]}") as the response""" * (len(levels) != 2)
         raise HeredityError(
-            f"The response {name} holds words ({listing(map(repr, levels), 4)}), not numbers. Use "
-            f'family="bernoulli"{choice}.'
+            f"The response {name!r} should hold numbers, but has {listing(map(repr, levels), 4)}. "
+            f'Use family="bernoulli"{choice}.'
         )
 
 

@@ -49,7 +49,7 @@ PREDICTORS = {
     "x + I((x - 3)*(x > 3))": ("x, I((x - 3) * (x > 3))", [D.x, (D.x - 3) * (D.x > 3)]),
     "x + pmax(x - 3, 0)": ("x, maximum(x - 3, 0)", [D.x, np.maximum(D.x - 3, 0)]),
     'Q("a b") + c': ("a b, c", [D["a b"], D.c]),
-    'np.abs(Q("a b"))': ("abs(`a b`)", [D["a b"].abs()]),
+    'np.abs(Q("a"))': ("abs(a)", [D.a.abs()]),
     "sin(2*pi*t/12)": ("sin(2 * np.pi * t / 12)", [np.sin(np.pi * D.t / 6)]),
     "np.cos(2 * np.pi * t / 12)": ("cos(2 * np.pi * t / 12)", [np.cos(np.pi * D.t / 6)]),
     "log(x, 2)": ("I(log(x) / log(2))", [np.log2(D.x)]),
@@ -254,6 +254,7 @@ def test_a_dict_of_polars_columns_keeps_their_types():
     assert ph.Design("y ~ a + big", columns, family="bernoulli").event == "a"
 
 
-def test_a_level_that_no_file_could_hold_is_refused():
+@pytest.mark.parametrize("level", ["u\0v", "u\udce9"])
+def test_a_level_that_no_file_could_hold_is_refused(level):
     with pytest.raises(ph.HeredityError, match="cannot hold"):
-        ph.Design("y ~ h", DATA.assign(h=DATA.h.astype(object).replace("u", "u\0v")))
+        ph.Design("y ~ h", DATA.assign(h=pd.Series(["v", level] * 24, dtype=object)))

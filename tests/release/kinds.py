@@ -83,6 +83,13 @@ KINDS = {
     "collapsed_probit": _in_pymc("probit"),
     "own_likelihood": _in_pymc("own"),
 }
+# These need format 2.
+LATER_KINDS = {
+    "gamma": _fit("exp(y) ~ a*b + c", family="gamma"),
+    "formula_extras": _fit("cbind(successes, m - successes) ~ a*b + offset(o)", family="binomial"),
+    "factor_slope": _fit("y ~ a*b + (1 + f | site)"),
+    "rounded": _fit("floor(20*a + 9*b) ~ a*b + c"),
+}
 
 
 def answers(idata):

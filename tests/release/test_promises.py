@@ -9,7 +9,7 @@ import pytest
 
 import pymc_heredity as ph
 from tests.release import interface
-from tests.release.kinds import KINDS, answers
+from tests.release.kinds import KINDS, LATER_KINDS, answers
 
 SAVED = Path(__file__).parent / "saved"
 POSITIONAL = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
@@ -56,10 +56,14 @@ def test_every_released_flag_is_still_read_alike(flags):
 
 
 @pytest.mark.filterwarnings("ignore:The run under .* does not cover")
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_released_result_of_each_kind_opens_whole(kind):
-    idata = az.from_netcdf(SAVED / f"format1_{kind}.nc")
-    expected, found = json.loads((SAVED / "format1_answers.json").read_text())[kind], answers(idata)
+@pytest.mark.parametrize(
+    ("version", "kind"), [(1, x) for x in KINDS] + [(2, x) for x in LATER_KINDS]
+)
+def test_a_released_result_of_each_kind_opens_whole(version, kind):
+    idata = az.from_netcdf(SAVED / f"format{version}_{kind}.nc")
+    assert idata["heredity"].attrs["format_version"] == version
+    expected = json.loads((SAVED / f"format{version}_answers.json").read_text())[kind]
+    found = answers(idata)
     assert found.keys() == expected.keys()
     for name, table in expected.items():
         assert found[name]["index"] == table["index"]
