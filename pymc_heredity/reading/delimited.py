@@ -4,7 +4,7 @@ import csv
 import io
 import itertools
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from pymc_heredity.errors import HeredityError
@@ -50,18 +50,61 @@ def _find_separator(lines: list[str]) -> str:
     if alone and all(is_numeral(line.strip()) for line in lines[1:]):
         return ";" if any("," in line for line in lines) else ","
     scores = {sep: sum(_fit(lines, sep)) for sep in _SEPARATORS}
-    if any(scores.values()):
-        return max(scores, key=scores.__getitem__)
-    regular, numeric = _fit([line.strip() for line in lines], " ")
-    return " " if regular >= 0.5 and numeric else ","
+    if not any(scores.values()):
+        regular, numeric = _fit([line.strip() for line in lines], " ")
+        return " " if regular >= 0.5 and numeric else ","
+    likely = max(scores, key=scores.__getitem__)
+    if _fit(lines, likely)[0] == 1 and not any(_is_prose(line, likely) for line in lines):
+        return likely
+    # Titles and notes sway those scores, but seldom have the shape of rows below a header.
+    votes = _votes(lines)
+    sep = max([likely, *_SEPARATORS, " "], key=votes.__getitem__)
+    if sep == " ":
+        raise HeredityError(
+            "Its cells seem to be separated by spaces, so its titles or notes cannot be told from "
+            "rows. Delete them, or set sep to 'space' and header to the line of the column names."
+        )
+    return sep
+
+
+def _votes(lines: list[str]) -> Counter[str]:
+    """Let each row below a header vote for the separators that leave most of its numbers whole."""
+    readings: dict[int, dict[str, int]] = defaultdict(dict)
+    for sep in _SEPARATORS + " ":
+        width, end = 0, 0
+        for row in _rows([line.strip(" \n") + "\n" for line in lines], sep):
+            text = sep.join(row)
+            end += 1 + text.count("\n")
+            digits = sum(sum(map(str.isdigit, c)) for c in row[:50] if is_numeral(c.strip()))
+            if len(row) != width:
+                parts = re.split(f"[{_SEPARATORS}]", text)
+                is_data = digits or any(is_numeral(part.strip()) for part in parts)
+                width = 0 if is_data or (sep == " " and len(parts) > 1) else len(row)
+            elif width > 1 and (digits or sep != " "):
+                readings[end][sep] = digits
+    votes: Counter[str] = Counter()
+    for end, found in readings.items():
+        for sep, digits in found.items():
+            if digits == max(found.values()):
+                # Prose has the right shape by chance, and seldom has numbers.
+                votes[sep] += (2 if digits else 1) * (1 if _is_prose(lines[end - 1], sep) else 3)
+    return votes
+
+
+def _is_prose(line: str, sep: str) -> bool:
+    return sep == " " or line.count(sep) == line.count(f"{sep} ")
+
+
+def _rows(lines: list[str], sep: str) -> list[list[str]]:
+    try:
+        return list(csv.reader(lines, delimiter=sep, skipinitialspace=True))
+    except csv.Error:
+        return [line.split(sep) for line in lines]
 
 
 def _fit(lines: list[str], sep: str) -> tuple[float, float]:
     """Give the share of rows of the usual length, and the share of numbers in those rows."""
-    try:
-        rows = list(csv.reader(lines, delimiter=sep, skipinitialspace=True))
-    except csv.Error:
-        rows = [line.split(sep) for line in lines]
+    rows = _rows(lines, sep)
     counts = Counter(len(row) for row in rows if len(row) > 1)
     if not counts:
         return 0.0, 0.0

@@ -166,10 +166,18 @@ def _find_end(grid: Grid, first: int, names: list[str]) -> int:
         if not (len(cells) == 1 < len(named) or len(cells) <= len(named) / 2 or short):
             break
         is_prose = len(cells) == 1 and (j in numeric or len(label.split()) > 3)
+        is_prose |= short and len(row) == 1 and _is_phrase(label, len(named))
         is_apart = grid.after_gap[i] and (len(cells) == 1 or j in numeric)
         if _NOTE.fullmatch(label) or is_prose or is_apart:
             end = i
     return end
+
+
+def _is_phrase(line: str, width: int) -> bool:
+    """Tell words with punctuation from a row of data that was typed with another separator."""
+    parts = [part.strip() for part in re.split(r"[,;|\t]", line)]
+    could_be_row = len(parts) >= width and any(map(_is_value, parts))
+    return bool(re.search(r"[,;|\t] ", line)) and not could_be_row
 
 
 def _without_repeated_headers(

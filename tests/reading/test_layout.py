@@ -1,5 +1,8 @@
 """What surrounds a table is skipped, with a notice, and data never are."""
 
+import itertools
+
+import pandas as pd
 import pytest
 
 import pymc_heredity as ph
@@ -27,6 +30,40 @@ def test_titles(read, above):
     assert values(frame) == EXPECTED
     assert frame.index[0] == line + 1
     assert read(above + HEADER + BODY, header=line).equals(frame)
+
+
+@pytest.mark.parametrize("n_rows", [1, 2, 5])
+@pytest.mark.parametrize("names", [("g", "y"), ("y", "g"), ("g", "mass, kg"), ("g", "x", "y")])
+@pytest.mark.parametrize(("sep", "other"), list(itertools.permutations(",;|\t", 2)))
+def test_titles_and_notes_may_hold_another_separator(read, sep, other, names, n_rows):
+    table = pd.DataFrame({name: EXPECTED.get(name, EXPECTED["y"])[:n_rows] for name in names})
+    text = table.to_csv(sep=sep, decimal="." if sep == "," else ",", index=False)
+    title, note = f"Webstühle{other} März\n", f"geprüft{other} Meier\n"
+    for content, notices in [
+        (title + text, ["names from line 2"]),
+        (text + note, ["notes below"]),
+        (title + text + note, ["names from line 2", "notes below"]),
+    ]:
+        frame = read(content.encode("cp1252"), "read as cp1252", *notices)
+        assert values(frame) == values(table)
+
+
+def test_separators_within_cells_are_not_taken_for_a_table_under_a_title(read):
+    tags = ["a;b", "c;2024", "d;2025"]
+    text = "y,tags\n" + "".join(f"1,{tag}\n" for tag in tags)
+    assert values(read(text)) == {"y": [1] * 3, "tags": tags}
+
+
+def test_a_row_with_another_separator_is_no_note(read):
+    with pytest.raises(ph.HeredityError, match="line 4"):
+        read("g;y\na;1\nb;2\nc, 3\n")
+
+
+def test_a_title_above_spaces_needs_options(read):
+    text = "Trial, March\ng y\na 1.5\nb 2.5\n"
+    with pytest.raises(ph.HeredityError, match="set sep to 'space' and header"):
+        read(text)
+    assert values(read(text, sep="space", header=2)) == {"g": ["a", "b"], "y": [1.5, 2.5]}
 
 
 def test_details_above_two_columns(read):
