@@ -53,7 +53,9 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", **_FILE, help="a CSV, TSV, xlsx or Parquet file")
+    parser.add_argument(
+        "file", **_FILE, help="a CSV, TSV, xlsx, xls, ods or Parquet file, plain or compressed"
+    )
     parser.add_argument("formula", metavar="FORMULA", help='such as "y ~ ." or "log(y) ~ a*b"')
 
     add = parser.add_argument_group("output").add_argument

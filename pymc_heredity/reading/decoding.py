@@ -36,7 +36,7 @@ def decode(raw: bytes, encoding: str | None, notices: list[str]) -> str:
     start = raw[:_SAMPLE].decode(encoding or "latin-1", "replace")
     if len(_CONTROL.findall(re.sub(r"\0+(?=[,;|\t\r\n]|$)", "", start))) > 1 + len(start) / 50:
         raise HeredityError(
-            "It is not a CSV, TSV, xlsx or Parquet file: it holds binary data. If it is text, "
+            "It is not a CSV, TSV, workbook or Parquet file: it holds binary data. If it is text, "
             "set encoding to the one it was saved in."
         )
     try:

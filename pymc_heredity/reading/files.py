@@ -13,15 +13,15 @@ from pymc_heredity.reading.decoding import decode
 from pymc_heredity.reading.delimited import split
 from pymc_heredity.reading.grid import UNCALCULATED, Grid
 from pymc_heredity.reading.layout import find_table
+from pymc_heredity.reading.packing import unpack
 from pymc_heredity.reading.parquet import read_parquet
 from pymc_heredity.reading.totals import count_totals, note_subtotals
-from pymc_heredity.reading.workbook import read_sheet
+from pymc_heredity.reading.workbook import WORKBOOK, read_sheet
 
 _UNREADABLE = {
-    b"\xd0\xcf\x11\xe0": "an old xls workbook, or one with a password",
-    b"\x1f\x8b": "compressed with gzip",
-    b"BZh91AY": "compressed with bzip2",
-    b"\xfd7zXZ": "compressed with xz",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
+    b"7z\xbc\xaf": "a 7z archive",
+    b"Rar!\x1a\x07": "a RAR archive",
     b"%PDF-": "a PDF document",
     b"\x89HDF": "an HDF5 or netCDF file, such as a saved result",
 }
@@ -37,14 +37,14 @@ def read_table(
     decimal: str | None = None,
     header: int | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx or Parquet file, as people save them.
+    """Read a CSV, TSV, xlsx, xls, ods or Parquet file, as people save them.
 
     The format is told from the contents, and so is every option that is not given.
 
     Parameters
     ----------
     path : str or path-like
-        A local file.
+        A local file, which may be compressed with gzip, bzip2 or xz, or be alone in a zip.
     sheet : str or int, optional
         A workbook's sheet, by name or by position from 1. Needed if several hold tables.
     encoding : str, optional
@@ -95,12 +95,13 @@ def read_with_notices(
 
     notices: list[str] = []
     try:
-        raw = _read_bytes(path)
+        raw = unpack(_read_bytes(path), notices)
+        _refuse_unreadable(raw)
         if raw.startswith(b"PAR1") and b"\0" in raw:
             frame = read_parquet(raw)
             unused = {"sheet": sheet, "encoding": encoding, "sep": sep}
             unused |= {"decimal": decimal, "header": header}
-        elif raw.startswith(b"PK\x03\x04"):
+        elif raw.startswith(WORKBOOK):
             frame = _to_frame(read_sheet(raw, sheet, header, notices), header, decimal, notices)
             unused = {"encoding": encoding, "sep": sep}
         else:
@@ -144,12 +145,15 @@ def _read_bytes(path: str | os.PathLike[str]) -> bytes:
         raise HeredityError(f"There is no such file. {remedy}") from None
     except (OSError, ValueError) as error:
         raise HeredityError(f"{getattr(error, 'strerror', None) or error}.") from None
+    return raw
+
+
+def _refuse_unreadable(raw: bytes) -> None:
     if not raw:
         raise HeredityError("It is empty.")
     for signature, kind in _UNREADABLE.items():
         if raw.startswith(signature):
-            raise HeredityError(f"It is {kind}. Give a plain CSV, TSV, xlsx or Parquet file.")
-    return raw
+            raise HeredityError(f"It is {kind}. Give a CSV, TSV, workbook or Parquet file.")
 
 
 def _to_frame(

@@ -1,11 +1,14 @@
 """The cells of a text file or a sheet, as text, before anything is made of them."""
 
+import datetime
 import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -31,6 +34,19 @@ def spell_stored(number: float) -> str:
         return str(int(number))
     sign, digits, exponent = Decimal(repr(number)).as_tuple()
     return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+
+
+def spell_cell(value: Any) -> str:
+    """Spell a sheet's value of any type."""
+    if value is None:
+        return ""
+    if isinstance(value, float) and math.isfinite(value):
+        return spell_stored(value)
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    if isinstance(value, str):
+        return tidy(value).replace("\0", "").replace("\r\n", "\n")
+    return str(value)
 
 
 def matches(texts: pa.Array, pattern: str) -> np.ndarray:

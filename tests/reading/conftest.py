@@ -1,4 +1,6 @@
+import io
 import warnings
+import zipfile
 
 import openpyxl
 import pytest
@@ -38,6 +40,20 @@ def workbook(**sheets):
         for row in rows:
             page.append(row)
     return book
+
+
+def zipped(members, method=zipfile.ZIP_DEFLATED):
+    with zipfile.ZipFile(content := io.BytesIO(), "w", method) as archive:
+        for name, member in members.items():
+            archive.writestr(name, member)
+    return content.getvalue()
+
+
+def parts(book):
+    """Give the files within an xlsx workbook."""
+    book.save(content := io.BytesIO())
+    with zipfile.ZipFile(content) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
 
 
 def values(frame):

@@ -1,6 +1,5 @@
 """Encodings, separators and quotes, and files that are no tables."""
 
-import gzip
 import subprocess
 import sys
 import unicodedata
@@ -111,7 +110,7 @@ def test_floats_come_back_exactly(read, sep, decimal):
         (CLEAN.encode() + "4,5,Côte\n".encode("cp1252"), "0xf4 in line 5"),
         ("y,x\n1,2\n3\0004,5\n", "NUL byte inside a value in line 3"),
         (np.random.default_rng(0).bytes(2000), "binary data"),
-        (gzip.compress(b"y,x\n1,2\n", mtime=0), "gzip"),
+        (b"\x28\xb5\x2f\xfd", "Zstandard"),
         (b"PK\x03\x04junk", "damaged workbook"),
         (b"PAR1\0junk", "damaged Parquet"),
         ("<html><table></table></html>", "HTML"),
