@@ -13,7 +13,9 @@ from pymc_heredity.reading.layout import refuse_repeats, tidy_name
 def read_parquet(raw: bytes) -> pd.DataFrame:
     """Read the columns as stored."""
     try:
-        frame = as_frame(pq.ParquetFile(pa.BufferReader(raw)).read())
+        # Unless asked, pyarrow ignores checksums and gives the damaged numbers.
+        file = pq.ParquetFile(pa.BufferReader(raw), page_checksum_verification=True)
+        frame = as_frame(file.read())
     except HeredityError:
         raise
     except (pa.ArrowException, OSError, ValueError) as error:

@@ -2,15 +2,19 @@
 
 import datetime
 import io
+import re
+import struct
 import zipfile
 from decimal import Decimal
 
 import pandas as pd
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import pymc_heredity as ph
-from tests.reading.conftest import values, workbook
+from tests.reading.conftest import parts, values, workbook, zipped
 
 ROWS = [["y", "g"], [1.234, "a"], [-2e-7, "b"], [3, "a"]]
 EXPECTED = {"y": [1.234, -2e-7, 3], "g": ["a", "b", "a"]}
@@ -97,3 +101,39 @@ def test_parquet_keeps_its_types(read):
         assert values(frame) == expected
         assert frame["g"].cat.categories.tolist() == ["low", "high"]
         assert frame.index.tolist() == [1, 2]
+
+
+def test_parquet_checksums_are_checked(read):
+    options = {"write_page_checksum": True, "compression": "none"}
+    pq.write_table(pa.table({"y": [1.5, 2.5, 3.5]}), content := io.BytesIO(), **options)
+    with pytest.raises(ph.HeredityError, match="damaged Parquet"):
+        read(content.getvalue().replace(struct.pack("<d", 2.5), struct.pack("<d", 9.5)))
+
+
+def edited(book, pattern, replacement):
+    members, name = parts(book), "xl/worksheets/sheet1.xml"
+    members[name], count = re.subn(pattern, replacement, members[name])
+    assert count == 1
+    return zipped(members)
+
+
+def test_a_lost_sheet_is_not_replaced_by_another(read):
+    members = parts(workbook(New=ROWS, Old=ROWS[:2]))
+    del members["xl/worksheets/sheet1.xml"]
+    with pytest.raises(ph.HeredityError, match="'New' is lost"):
+        read(zipped(members))
+
+
+@pytest.mark.parametrize(
+    "pair", [rb'(<row r="2".*?</row>)(<row.*?</row>)', rb'(<c r="A2".*?</c>)(<c.*?</c>)']
+)
+def test_cells_out_of_order_are_not_dropped(read, pair):
+    with pytest.raises(ph.HeredityError, match="row 2 are out of order"):
+        read(edited(workbook(Sheet=ROWS), pair, rb"\2\1"))
+
+
+def test_other_spellings_of_the_xml(read):
+    book = workbook(Sheet=[["g", "y"], ["_xD83C__xDF3E_", 1], [None, 2]])
+    book["Sheet"].merge_cells("A2:A3")
+    content = edited(book, b' ref="A2:A3"', b"\n ref='A2:A3'")
+    assert values(read(content))["g"] == ["\U0001f33e"] * 2
