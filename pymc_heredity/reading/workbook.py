@@ -22,7 +22,9 @@ def read_sheet(raw: bytes, sheet: str | int | None, header: int | None, notices:
             warnings.filterwarnings("ignore", module="openpyxl")
             pages = _sheets(raw)
             if not pages:
-                raise HeredityError("It has no sheet of cells. Save the table in one.")
+                raise HeredityError(
+                    "It has no sheet of cells, or is in Strict Open XML. Save it as plain xlsx."
+                )
             page = _only_table(pages, notices) if sheet is None else _named(pages, sheet)
             rows = page.rows()
             if page.mark_formulas:
@@ -32,8 +34,9 @@ def read_sheet(raw: bytes, sheet: str | int | None, header: int | None, notices:
     except (HeredityError, MemoryError):
         raise
     except Exception as error:  # Damage surfaces as almost any error of the libraries.
+        cause = str(error) or "its parts do not agree"
         raise HeredityError(
-            f"It is a damaged workbook, or another kind of document ({error}). Save the table "
+            f"It is a damaged workbook, or another kind of document ({cause}). Save the table "
             "again as xlsx or CSV."
         ) from error
     return Grid.collect((i, row) for i, row in enumerate(rows, 1) if i >= (header or 1))
