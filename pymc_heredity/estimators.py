@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_heredity.answers.averaging import average_of
-from pymc_heredity.answers.prediction import warn_if_far
+from pymc_heredity.answers.prediction import at_rows, warn_if_far, warn_if_inestimable
 from pymc_heredity.answers.selection import Using
 from pymc_heredity.answers.tables import inclusion
 from pymc_heredity.design.data import Rows
@@ -42,7 +42,8 @@ _MOST_ROWS = 10**7
 
 
 def _checked_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
-    weights = np.asarray(sample_weight, dtype=float)
+    weights = np.asarray(sample_weight)
+    weights = weights.astype(float) if weights.dtype.kind in "biufO" else np.empty(0)
     weights = weights if weights.ndim else np.full(n_rows, weights)
     if weights.shape != (n_rows,) or not (np.isfinite(weights) & (weights >= 0)).all():
         raise HeredityError(f"sample_weight must be {n_rows:,} finite numbers, none negative.")
@@ -115,7 +116,14 @@ class _Estimator(BaseEstimator):
         table = Table(self._table(validate_data(self, X, dtype=float, reset=False)))
         values = self._average.design.encoding.read(table)
         warn_if_far(self._average.design, table, values)
-        return self._average.predict(Rows(values), None, False)[:, 0]
+        mean, lost = at_rows(self._average, Rows(values), None)
+        warn_if_inestimable(
+            self._average.design, table, lost, "lets aliased columns share their effect"
+        )
+        # A pipeline cannot go on with NaN.
+        if np.isnan(mean).any():
+            mean = np.where(np.isnan(mean), self._average.predict(Rows(values), None, False), mean)
+        return mean[:, 0]
 
     def _table(self, X: np.ndarray) -> pd.DataFrame:
         default = [f"x{j + 1}" for j in range(X.shape[1])]

@@ -86,3 +86,11 @@ def test_sample_weights_count_rows_or_else_are_precisions():
     )
     with pytest.raises(ph.HeredityError, match="whole numbers"):
         ph.HeredityClassifier().fit(X, data.y > 0, sample_weight=counts + 0.5)
+
+
+def test_rows_that_part_two_copies_get_a_number_and_a_warning():
+    data = simulated(60, signal=2)
+    with pytest.warns(ph.HeredityWarning, match="Aliased"):
+        regressor = ph.HeredityRegressor(1, using=["x1", "x2"]).fit(data[["a", "a"]].values, data.y)
+    with pytest.warns(ph.HeredityWarning, match="share their effect"):
+        assert regressor.predict([[1, -1]]) == pytest.approx(regressor.predict([[0, 0]]))

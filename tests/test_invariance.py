@@ -195,6 +195,7 @@ def test_the_report_and_the_plots_leave_an_empty_cell_blank():
     page = ph.report(idata)
     assert "not estimable" in page
     assert "Not drawn" not in page
+    assert "equation holds only for the combinations" in ph.summary(idata).notices[-1]
 
 
 @quietly
@@ -286,3 +287,54 @@ def test_a_chance_fit_of_the_cast_fatigue_data_is_no_perfect_fit():
     with warnings.catch_warnings(record=True, action="always") as caught:
         fit("y ~ .", pd.read_csv(SHARED / "cast_fatigue.csv"), degree=2, prior=ph.HOP(1, 1))
     assert not [x for x in caught if "perfectly" in str(x.message)]
+
+
+def test_many_rows_close_to_their_steps_are_evidence():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"a": rng.integers(0, 20, 1000), "b": 1 * (rng.random(1000) < 0.05)})
+    data["y"] = data.a + data.b + (rng.random(1000) < 0.02)
+    idata = fit("y ~ a + b", data)
+    assert probabilities(idata)["b"] > 0.999
+    assert idata.posterior["sigma"].mean() == pytest.approx(
+        (data.y - data.a - data.b).std(), rel=0.02
+    )
+
+
+def test_one_value_off_the_steps_counts_wherever_it_is():
+    values = np.arange(5000.0)
+    values[1] += 0.01
+    assert resolution(values) == resolution(values[::-1]) == pytest.approx(0.01)
+
+
+def test_the_dot_keeps_groups_but_not_identifiers():
+    data = simulated(30).assign(s=np.arange(30) % 7, n=20)[["a", "s", "n"]]
+    names, options = [f"P{i}" for i in range(30)], {"family": "binomial", "trials": "n"}
+    with pytest.warns(ph.HeredityWarning, match="id was left out"):
+        assert ph.Design("s ~ .", data.assign(id=names), **options).space.terms == ("a",)
+    with pytest.warns(ph.HeredityWarning, match="write '. - ward'"):
+        assert ph.Design("s ~ .", data.assign(ward=names), **options).space.terms == ("a", "ward")
+    assert ph.Design("s ~ . - ward", data.assign(ward=names), **options).space.terms == ("a",)
+
+
+def test_a_mixture_is_predicted_on_its_simplex_however_that_is_typed():
+    parts = np.array([x for x in itertools.product(range(4), repeat=3) if sum(x) == 3] * 2) / 3
+    data = pd.DataFrame(parts, columns=list("pqr"))
+    with pytest.warns(ph.HeredityWarning, match="Aliased"):
+        idata = fit("y ~ .", data.assign(y=9 * data.p + simulated(20).c), base=list("pqr"))
+    exact, typed = (ph.predict(idata, dict.fromkeys("pqr", x)) for x in (1 / 3, 0.333))
+    np.testing.assert_allclose(typed, exact, atol=0.01)
+    with pytest.warns(ph.HeredityWarning, match="cannot estimate"):
+        assert ph.predict(idata, dict.fromkeys("pqr", 0.5)).isna().all(axis=None)
+
+
+@quietly
+def test_a_saturated_probit_model_is_possible():
+    data = pd.DataFrame({"x": [-1.0, 0, 1], "y": [0, 1, 0]})
+    found = ph.top_models(fit("y ~ x^2", data, family="bernoulli", link="probit"))
+    # The importance sampler and the chain share no code.
+    odds = np.exp(
+        found.log_bayes_factor
+        + [ph.HOP().logp(ph.Design("y ~ x^2", data).space, x) for x in found.terms]
+    )
+    assert sorted(found["size"]) == [0, 1, 2]
+    np.testing.assert_allclose(found.probability, odds / odds.sum(), atol=0.025)

@@ -245,6 +245,7 @@ def odd_tall_tables():
         "untidy name": (data.rename(columns={"a": "a "}), "y ~ a + b", {}),
         "rare difference": (data.assign(d=data.b - 0.01 * rare), "y ~ a + I(b - d)", {}),
         "rare residual": (data.assign(y=data.c + 0.01 * rare), "y ~ a + b", {"offset": "c"}),
+        "offset in the formula": (data.assign(y=data.y + data.c**2), "y ~ . + offset(c^2)", {}),
         "many levels": (data.assign(f=level[row // 12]), "y ~ .", {}),
         "sparse text": (
             data.assign(f=np.where(row % 30 == 7, level[row // 75], None)),

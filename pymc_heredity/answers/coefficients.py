@@ -70,12 +70,21 @@ def coefficient_table(average: Average, prob: float, standardize: bool = False) 
         },
         index=pd.Index(coefficient_labels(average), name="column"),
     )
-    # Numeric columns that are aliased share their effect. Between levels no share is the fair one.
-    of_levels = np.append(False, design.encoding.has_factor)
-    for rows, _, weight in by_estimating_models(average, units):
-        if weight > (1 - prob) / 2 and of_levels[rows].any():
-            table.iloc[rows, :4] = np.nan
+    table.iloc[inestimable_columns(average, standardize, prob), :4] = np.nan
     return table[(included | implied)[0]] if len(average.weights) == 1 else table
+
+
+def inestimable_columns(average: Average, standardize: bool, prob: float) -> np.ndarray:
+    """Mark the coefficients that an empty cell leaves open in more than a tail of the models."""
+    encoding = average.design.encoding
+    # Numeric columns that are aliased share their effect. Between levels no share is the fair one.
+    of_levels, found = np.append(False, encoding.has_factor), np.zeros(encoding.n_columns + 1, bool)
+    if not of_levels.any():
+        return found
+    units = encoding.change_of_units(standardized=standardize)
+    for rows, _, weight in by_estimating_models(average, units):
+        found[rows] = weight > (1 - prob) / 2 and of_levels[rows].any()
+    return found
 
 
 def included_columns(average: Average) -> np.ndarray:

@@ -107,7 +107,9 @@ def at_rows(
     return result, lost
 
 
-def warn_if_inestimable(design: DesignData, table: Table, lost: np.ndarray) -> None:
+def warn_if_inestimable(
+    design: DesignData, table: Table, lost: np.ndarray, rest: str = "is NaN"
+) -> None:
     """Warn of rows that some models cannot estimate."""
     # With more columns than rows, a few improbable models are bound to have aliased ones.
     negligible = 0.01 if design.encoding.n_columns >= design.reduction.n else 0
@@ -116,7 +118,7 @@ def warn_if_inestimable(design: DesignData, table: Table, lost: np.ndarray) -> N
             f"The data cannot estimate {listing(map(table.row, rows.tolist()), 3)} under models "
             f"with up to {lost.max():.1%} of the probability: they have no such combination of "
             "levels, or of aliased columns. The other models were used where they hold most of it; "
-            "the rest is NaN."
+            f"the rest {rest}."
         )
 
 

@@ -9,7 +9,12 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_heredity.answers.averaging import average_of
-from pymc_heredity.answers.coefficients import coefficient_labels, equation, included_columns
+from pymc_heredity.answers.coefficients import (
+    coefficient_labels,
+    equation,
+    included_columns,
+    inestimable_columns,
+)
 from pymc_heredity.answers.selection import selected
 from pymc_heredity.answers.tables import inclusion_table, models_table
 from pymc_heredity.checks.diagnostics import Checks, posterior_of
@@ -93,17 +98,23 @@ def summary(idata: Any, n: int = 5, *, fdr: float = 0.05) -> Summary:
     """
     posterior, n = posterior_of(idata), check_count("n", n)
     run, formula, implied = posterior.run, None, ()
+    notices = (
+        [] if run.parameters is None else [*run.collapsed().design.notices, *run.parameters.notices]
+    )
     if run.marginal is not None:
         best = average_of(posterior, "best")
         means = best.mean(best.design.encoding.change_of_units(standardized=False))
         left_out = ~included_columns(best)[0]
         formula = equation(best)
+        if inestimable_columns(best, standardize=False, prob=0.95).any():
+            notices.append(
+                "The best model's equation holds only for the combinations of levels that occur in "
+                "the data. Its coefficients are one of many sets that fit those alike."
+            )
         implied = tuple(np.array(coefficient_labels(best))[left_out & (means != 0)].tolist())
     return Summary(
         description=_describe(run),
-        notices=()
-        if run.parameters is None
-        else (*run.collapsed().design.notices, *run.parameters.notices),
+        notices=tuple(notices),
         models=models_table(posterior, n),
         terms=inclusion_table(posterior),
         predictors=predictor_table(posterior),

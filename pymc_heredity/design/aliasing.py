@@ -13,6 +13,8 @@ _NEARLY_ALIASED = 0.02
 _FINE_STEP = 0.1
 _MOST_COMPARED = 200
 _INESTIMABLE = 1e-5
+# In standard deviations: new rows may be typed as 0.333 where the data had a third.
+_TYPED = 0.02
 
 
 def alias_notices(design: DesignData) -> list[str]:
@@ -87,7 +89,7 @@ class NullSpace:
         self._at = np.flatnonzero(np.isin(reduction.term_of, np.append(members, -1)))
         self._mean = (reduction.triangle[0, 1:-1] / reduction.triangle[0, 0])[self._at]
         self._lengths = np.nan_to_num(reduction.lengths[self._at], posinf=reduction.n**0.5)
-        self._typical = reduction.n**-0.5
+        self._slack = _TYPED * reduction.n**-0.5
         columns = reduction.unit[:, self._at]
         _, singular, directions = np.linalg.svd(columns, full_matrices=len(self._at) > len(columns))
         self._directions = directions[
@@ -100,8 +102,8 @@ class NullSpace:
     def affects(self, functionals: np.ndarray) -> np.ndarray:
         """Mark the rows over ``[1, X]`` whose value the data leave open."""
         centred = (functionals[:, 1 + self._at] - functionals[:, :1] * self._mean) / self._lengths
-        size = np.maximum(np.linalg.norm(centred, axis=1), self._typical * abs(functionals[:, 0]))
-        return np.linalg.norm(centred @ self._directions.T, axis=1) > _INESTIMABLE * size
+        allowed = _INESTIMABLE * np.linalg.norm(centred, axis=1) + self._slack * functionals[:, 0]
+        return np.linalg.norm(centred @ self._directions.T, axis=1) > allowed
 
     def shared(self, coefficients: np.ndarray) -> np.ndarray:
         """Give rows of coefficients with the same fit, whose aliased columns share their effect."""

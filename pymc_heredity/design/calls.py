@@ -4,6 +4,8 @@ import ast
 import re
 from typing import Any
 
+import numpy as np
+
 from pymc_heredity.design.expressions import Expression, Variable
 from pymc_heredity.space.labels import MAX_ORDER
 
@@ -20,6 +22,8 @@ class Call:
         The call as a product: ``I(x^2 / 10)`` gives ``[x, x]``.
     origins : dict
         For each factor that only shifts or scales another variable, that variable.
+    rescaled : list of Variable
+        The variables whose units it changes.
     reference : str or None
         The level that a factor's dummies are to be against.
     """
@@ -27,14 +31,37 @@ class Call:
     def __init__(self, text: str) -> None:
         self._expression = expression = Expression(text)
         self.origins: dict[Variable, Variable] = {}
+        self.rescaled: list[Variable] = []
         self.reference: str | None = None
         if not expression.columns:
             raise expression.refusal("it uses no column")
         tree, name = expression.tree, _name(expression.tree)
-        if name == "C":
+        if name == "C" and [type(x) for x in _arguments(tree)] in ([ast.Compare], [ast.BoolOp]):
+            self.factors = [expression.variable(_arguments(tree)[0])]
+        elif name == "C":
             self.factors = [expression.spelled(ast.Call(ast.Name("C"), [self._factor(tree)], []))]
         else:
+            self._check_constants(tree)
             self.factors = self._product(self._poly_as_power(tree) if name == "poly" else tree)
+
+    def _check_constants(self, node: Any) -> None:
+        """Refuse faults in what only sets the units, which is otherwise never evaluated."""
+        if _is_summary(node):
+            if ast.dump(self._expression.tree).count(ast.dump(node.args[0])) < 2:
+                raise self._expression.refusal(f"{_name(node)} must be of what it shifts or scales")
+        elif isinstance(node, ast.BinOp):
+            for part in (node.left, node.right):
+                if _is_constant(part) and not any(map(_is_summary, ast.walk(part))):
+                    value = self._expression.evaluate(lambda *_: np.ones(1), part)
+                    if not np.isfinite(value) or (
+                        value == 0 and isinstance(node.op, ast.Mult | ast.Div)
+                    ):
+                        raise self._expression.refusal(f"it is scaled or shifted by {value}")
+                else:
+                    self._check_constants(part)
+        else:
+            for child in ast.iter_child_nodes(node):
+                self._check_constants(child)
 
     def _factor(self, node: ast.expr) -> ast.expr:
         """Give the column inside ``C(...)``, and note any reference level."""
@@ -69,7 +96,15 @@ class Call:
         )
 
     def _product(self, node: ast.expr) -> list[Variable]:
-        match inner := _without_units(node):
+        while _name(node) == "I" and len(_arguments(node)) == 1:
+            [node] = _arguments(node)
+        factors = self._factors_of(node, inner := _without_units(node))
+        if inner is not node:
+            self.rescaled += [self.origins.get(variable, variable) for variable in factors]
+        return factors
+
+    def _factors_of(self, node: ast.expr, inner: ast.expr) -> list[Variable]:
+        match inner:
             case ast.BinOp(left, ast.Mult(), right) if _is_factor(left) and _is_factor(right):
                 return self._product(left) + self._product(right)
             case ast.BinOp(base, ast.Pow(), ast.Constant(int(k) | float(k))) if (
@@ -84,10 +119,8 @@ class Call:
     def _variable(self, node: ast.expr, inner: ast.expr) -> Variable:
         origin = self._expression.variable(inner)
         # What is centred or scaled by the data has no fixed units of its own.
-        if any(_name(part) in ("center", *_SUMMARIES) for part in ast.walk(node)):
+        if any(_name(part) == "center" or _is_summary(part) for part in ast.walk(node)):
             return origin
-        while _name(node) == "I":
-            [node] = _arguments(node)
         self.origins[variable := self._expression.variable(node)] = origin
         return variable
 
@@ -130,10 +163,14 @@ def _arguments(node: ast.expr, but: str = "") -> list[Any]:
     return [*node.args, *(keyword.value for keyword in node.keywords if keyword.arg != but)]
 
 
+def _is_summary(node: Any) -> bool:
+    return _name(node) in _SUMMARIES and len(node.args) == 1
+
+
 def _is_constant(node: ast.AST) -> bool:
     if isinstance(node, ast.Name):
         return not node.id.startswith("_")
-    return _name(node) in _SUMMARIES or all(map(_is_constant, ast.iter_child_nodes(node)))
+    return _is_summary(node) or all(map(_is_constant, ast.iter_child_nodes(node)))
 
 
 def _without_units(node: ast.expr) -> ast.expr:

@@ -19,7 +19,7 @@ from pymc_heredity.design.calls import Call, offset_of, response_of
 from pymc_heredity.design.expressions import QUOTED, Variable
 from pymc_heredity.design.groups import split_groups
 from pymc_heredity.errors import HeredityError
-from pymc_heredity.space.labels import MAX_ORDER, Monomial
+from pymc_heredity.space.labels import MAX_ORDER, Monomial, split_at
 
 MAX_DEPTH = 50
 _MAX_LENGTH = 100_000
@@ -56,6 +56,8 @@ class Formula:
         The offset and the trials, if the formula has them.
     references : dict
         The reference level of each factor that was given one.
+    rescaled : set
+        The variables that are shifted or scaled somewhere, and so must be numbers.
     """
 
     def __init__(self, text: str, columns: Sequence[str] = ()) -> None:
@@ -81,6 +83,16 @@ class Formula:
         calls = [call for token in tokens if (call := _call(token))]
         self.references = {x.factors[0]: x.reference for x in calls if x.reference is not None}
         self._origins = _shared_origins(self._right, calls)
+        self.rescaled = {variable for call in calls for variable in call.rescaled}
+
+    def merge_factors(self, is_factor: Callable[[str], bool]) -> None:
+        """Read ``C(h)`` as ``h``, if the formula has both and `h` is a factor by itself."""
+        variables = set(self.variables(with_subtracted=False))
+        for variable in variables:
+            if (name := variable.factor_column) and Variable(name) in variables and is_factor(name):
+                self._origins[variable] = Variable(name)
+                if variable in self.references:
+                    self.references[Variable(name)] = self.references[variable]
 
     def variables(self, *, with_subtracted: bool = True) -> list[Variable]:
         """List the variables that the right-hand side names itself."""
@@ -111,7 +123,7 @@ def _response(left: Any, text: str) -> tuple[Variable, Variable | None]:
         return Variable(left.token), None
     if isinstance(left, Token) and left.kind is Token.Kind.PYTHON:
         return response_of(left.token)
-    counts = f" or, for successes and failures, cbind({text.replace(' +', ',')})" * (
+    counts = f" or, for successes and failures, cbind({', '.join(split_at('+', text))})" * (
         _symbol(left) == "+"
     )
     raise HeredityError(
@@ -129,10 +141,14 @@ def _shared_origins(right: Any, calls: list[Call]) -> dict[Variable, Variable]:
     added, every = (
         {v for token in _tokens(right, x) for v in _factors(token)} for x in (False, True)
     )
-    if any(token.token == "." for token in _tokens(right, False)):
+    has_dot = any(token.token == "." for token in _tokens(right, False))
+    if has_dot:
         added |= {origin for origin in origins.values() if not origin.computed} - every
     n_forms = Counter(origins.get(variable, variable) for variable in added)
-    return {variable: origin for variable, origin in origins.items() if n_forms[origin] > 1}
+    # What is subtracted follows what was added, except beside a dot, whose column it takes out.
+    kept = {origins.get(v, v): v for v in added if n_forms[origins.get(v, v)] == 1}
+    forms = {v: origins.get(v, v) for v in every if not has_dot or n_forms[origins.get(v, v)] > 1}
+    return {variable: kept.get(origin, origin) for variable, origin in forms.items()}
 
 
 def _check_size(text: str) -> None:

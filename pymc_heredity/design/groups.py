@@ -47,7 +47,8 @@ class GroupTerm(NamedTuple):
 def _variable(slope: str) -> Variable:
     if slope.startswith("`") or not slope.endswith(")"):
         return Variable(slope.strip("`"))
-    return Call(slope).factors[0] if _AS_FACTOR.fullmatch(slope) else Expression(slope).variable()
+    [first, *others] = Call(slope).factors
+    return Expression(slope).variable() if others else first
 
 
 def split_groups(text: str) -> tuple[str, list[GroupTerm]]:

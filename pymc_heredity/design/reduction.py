@@ -138,8 +138,14 @@ class Reduction:
 
     @cached_property
     def least_rss_ratio(self) -> float:
-        """The best fit that can be known: to the response's rounding, or else to the machine's."""
-        ratio = self.rounding * (self.n - self.p0) / max(self.residual @ self.residual, 1e-300)
+        """The best fit that can be known: to the response's rounding, or else to the machine's.
+
+        Twelve rows' rounding is one squared step. Beyond that the floor must not grow, since many
+        rows that lie close to their steps are evidence and not chance.
+        """
+        ratio = (
+            self.rounding * min(self.n - self.p0, 12) / max(self.residual @ self.residual, 1e-300)
+        )
         return float(np.clip(ratio, RSS_RATIO_FLOOR, _HIGHEST_FLOOR))
 
     def beyond_base(self, x: np.ndarray) -> np.ndarray:

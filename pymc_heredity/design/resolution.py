@@ -5,12 +5,11 @@ from fractions import Fraction
 import numpy as np
 
 _MOST_STEPS = 10**6
-_MOST_VALUES = 2000
 
 
 def resolution(values: np.ndarray) -> float:
     """Give the largest step by whose multiples all the values differ, or 0 if there is none."""
-    values = values[:: 1 + len(values) // _MOST_VALUES] / 2
+    values = values / 2
     if not (extent := np.ptp(values)):
         return 0.0
     shares = (values - values.min()) / extent

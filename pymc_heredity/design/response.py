@@ -14,6 +14,8 @@ from pymc_heredity.errors import HeredityError, listing
 from pymc_heredity.families.family import Family, count_faults
 
 ROLES = "weights", "offset", "trials"
+# As the second of unordered categories, these were put there by sorting and not by choice.
+_NEGATIVES = {"no", "n", "false", "absent", "negative", "failure"}
 
 
 def is_binary(variable: Variable, table: Table) -> bool:
@@ -51,9 +53,11 @@ def _classes(variable: Variable, table: Table) -> Values:
     if len(levels) > 2 and (notices := spelling_notices(variable.name, codes, levels, table)):
         raise HeredityError(f"A Bernoulli response needs two classes. {notices[0]}")
     # Programs sort capitals first, which would make "no" the event beside "Yes".
-    if levels == sorted(levels) and not getattr(
-        table.column(variable.name).dtype, "ordered", False
-    ):
+    dtype = table.column(variable.name).dtype
+    is_chosen = isinstance(dtype, pd.CategoricalDtype) and (
+        dtype.ordered or not _NEGATIVES & set(levels[1:])
+    )
+    if levels == sorted(levels) and not is_chosen:
         return classes.reordered(sorted(levels, key=str.casefold))
     return classes
 

@@ -25,7 +25,7 @@ ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|idx|index|key|no|nr|row|rownames|run|obs|serial)\.?|unnamed: \d+|#|)"
     r"|.*[a-z]I[dD]"
 )
-# With an exposure, this many rows of counts can each be a group of its own.
+# With trials or an exposure, this many rows of counts can each be a group of its own.
 _MOST_GROUPS = 100
 # Measurements that differ by less than this, relatively, differ by rounding alone.
 _ROUNDING = 8 * np.finfo(float).eps
@@ -67,6 +67,7 @@ class Usable:
         self.dropped: list[str] = []
         self._table, self._formula, self._family = table, formula, family
         self._read: dict[Variable, Values] = {}
+        formula.merge_factors(lambda name: table.kind(name) is Kind.FACTOR)
         self._extras = extras = {role: read_vector(role, given[role], table) for role in given}
         check_extras(extras, table)
         response = read_response(family, formula.response, table, extras.get("trials"))
@@ -140,7 +141,8 @@ class Usable:
     def _kind(self, variable: Variable) -> Kind:
         if variable.computed:
             return Kind.FACTOR if variable.factor_column else Kind.NUMBER
-        return self._table.kind(variable.name)
+        kind = self._table.kind(variable.name)
+        return Kind.NUMBER if kind is Kind.FACTOR and variable in self._formula.rescaled else kind
 
     def _values(self, variable: Variable, kind: Kind | None = None) -> Values:
         kind = kind or self._kind(variable)
@@ -173,6 +175,11 @@ class Usable:
                 f"{name} has a different level in each of its {len(present):,} rows, so it cannot "
                 "be a predictor. Remove it from the formula."
             )
+        if not (named or is_alone) and _is_identifier(name, present, read.levels):
+            self.notices.append(
+                f"{name} has a level for nearly every row, so it can stand in for any other "
+                f"predictor. If it only names the rows, write '. - {name}'."
+            )
         if is_time:
             self.notices.append(f"{name} was converted to a number of days.")
         if kind is Kind.NUMBER_AS_TEXT:
@@ -185,10 +192,11 @@ class Usable:
         """Tell whether rows sum many observations, so that a factor may have a level for each."""
         if not self._family.is_discrete or self._family.is_categorical:
             return False
-        if "trials" in self._extras:
-            return n_levels <= ID_SHARE * np.nansum(self._extras["trials"])
-        few = n_levels <= _MOST_GROUPS and not ID_NAME.fullmatch(name)
-        return is_wanted or (few and "offset" in self._extras)
+        trials = self._extras.get("trials")
+        if trials is not None and n_levels > ID_SHARE * np.nansum(trials):
+            return False
+        has_sizes = trials is not None or "offset" in self._extras
+        return is_wanted or (has_sizes and n_levels <= _MOST_GROUPS and not ID_NAME.fullmatch(name))
 
     def _with_reference(self, variable: Variable, read: Values) -> Values:
         first, levels = self._formula.references.get(variable), read.levels or ()

@@ -22,7 +22,7 @@ DATA = simulated(48).assign(
     ok=RNG.choice(["no", "Yes"], 48),
 )
 DATA = DATA.assign(f=DATA.n - DATA.s, z=DATA.ok.eq("Yes").astype(int), **{"a b": DATA.a * DATA.c})
-D = DATA
+D = DATA = DATA.assign(digits=DATA.k.astype(str))
 BINOMIAL, POISSON = {"family": "binomial"}, {"family": "poisson"}
 
 
@@ -69,6 +69,11 @@ PREDICTORS = {
     "poly(x, 2, raw = TRUE)": ("x, x^2", [D.x, D.x**2]),
     "poly(scale(x), 2)": ("x, x^2", [D.x, D.x**2]),
     "a*b %in% c": ("a, b, c, a:b, a:c, b:c, a:b:c", None),
+    "I(x/10)*a - x:a": ("I(x / 10), a", [D.x, D.a]),
+    "relevel(h, 'v') + a + h": ("h, a", [*dummies(D.h), D.a]),
+    "factor(x > 3)": ("I(x > 3)", [D.x > 3]),
+    "I(digits^2/100)": ("digits, digits^2", [D.k, D.k**2]),
+    "a + (scale(x) | g)": ("a", [D.a]),
     "1 + a + offset(b)": ("a", [D.a]),
     "a + (1 + h | g)": ("a", [D.a]),
     "a + (a || factor(g))": ("a", [D.a]),
@@ -160,6 +165,11 @@ ADVICE = [
     ("y ~ a*b - b", {}, "keep b in the formula.*weak", "y ~ a*b", {"heredity": "weak"}),
     ("cbind(s, f) ~ a", {}, 'family="binomial"', "cbind(s, f) ~ a", BINOMIAL),
     ("s + f ~ a", BINOMIAL, r"cbind\(s, f\)", "cbind(s, f) ~ a", BINOMIAL),
+    ("s+f~a", BINOMIAL, r"cbind\(s, f\)", "cbind(s, f) ~ a", BINOMIAL),
+    ("y ~ x + I(x - min(x, 3))", {}, "minimum", "y ~ x + I(x - minimum(x, 3))", {}),
+    ("y ~ I(x - mean(a))", {}, "of what it shifts", "y ~ I(x - mean(x))", {}),
+    ("y ~ I(x^2*foo(3))", {}, "a formula allows", "y ~ I(x^2*log(3))", {}),
+    ("y ~ a + I(0*x^2)", {}, "scaled or shifted by 0", "y ~ a", {}),
     ("y/x ~ a", {}, r"I\(y/x\)", "I(y/x) ~ a", {}),
     ("scale(y) ~ a", {}, "write y alone", "y ~ a", {}),
     ("I(s/n) ~ a", {**BINOMIAL, "weights": "n"}, "trials=", "I(s/n) ~ a", COUNTED[1]),
@@ -244,6 +254,8 @@ def test_levels_that_differ_on_purpose_are_left_in_peace(levels):
 def test_case_does_not_choose_the_event():
     for column in (DATA.ok, DATA.ok.astype("category")):
         assert ph.Design("ok ~ a", DATA.assign(ok=column), family="bernoulli").event == "Yes"
+    chosen = pd.Categorical.from_codes(DATA.z, ["Well", "ill"])
+    assert ph.Design("ok ~ a", DATA.assign(ok=chosen), family="bernoulli").event == "ill"
     ordered = pd.Categorical(DATA.ok, ["Yes", "no"], ordered=True)
     assert ph.Design("ok ~ a", DATA.assign(ok=ordered), family="bernoulli").event == "no"
 

@@ -108,6 +108,17 @@ def test_the_graph_and_the_core_agree_on_awkward_data(formula, data, options):
     np.testing.assert_allclose(found - found[0], core, atol=1e-8, rtol=1e-9)
 
 
+def test_the_graph_and_the_core_agree_at_the_floor_of_rounding():
+    data = (10 * simulated(10)).round().assign(y=lambda d: d.a + d.b)
+    design = ph.Design("y ~ a*b + c", data)
+    gamma = check_space(design.space).graph.all_models()
+    found = np.array(list(map(marginal(design), gamma.astype(np.int64))))
+    core = new_chain(design, ph.HOP()).run_from_each(gamma, thin=0).score
+    np.testing.assert_allclose(found - found[0], core, atol=1e-8)
+    expected = ph.Intrinsic().log_bayes_factor(10, 3, 1, 1 / 12 / data.y.var())
+    assert core.max() == pytest.approx(expected)
+
+
 def test_logp_is_the_marginal_of_the_value_given():
     data = simulated(n=8)
     design, y = ph.Design("y ~ a", data), data.b.to_numpy()
