@@ -46,7 +46,15 @@ from .priors.coefficient import (
     Robust as Robust,
     ZellnerSiow as ZellnerSiow,
 )
-from .priors.model import EPP as EPP, HIP as HIP, HLP as HLP, HOP as HOP, HTP as HTP, HUP as HUP
+from .priors.model import (
+    EPP as EPP,
+    HIP as HIP,
+    HLP as HLP,
+    HOP as HOP,
+    HTP as HTP,
+    HUP as HUP,
+    MixturePrior as MixturePrior,
+)
 from .reading.files import read_table as read_table
 from .reporting.page import report as report
 from .space.model_space import ModelSpace as ModelSpace

@@ -28,6 +28,7 @@ CUSTOM_PRIORS = {
         ph.HOP({2: 0.3}, {1: 4, 2: "ch"}),
         ph.HLP(2, {(2, 1): 3}, parent_penalty=True),
         ph.HTP({(1, 1): 2}, "ch", parent_penalty=True),
+        ph.MixturePrior([ph.HOP(), ph.HUP(3, 1), ph.HIP(2, parent_penalty=True), ph.EPP()]),
     ]
 }
 COEF_PRIORS = [

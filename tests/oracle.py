@@ -47,6 +47,8 @@ class Space:
         kind = type(prior).__name__
         if kind == "EPP":
             return -math.log(len(self.models))
+        if kind == "MixturePrior":
+            return logsumexp([self.log_prior(x, model) for x in prior.priors], b=prior.weights)
         groups = defaultdict(list)
         for term in (t for t in self.terms if self.eligible(model, t)):
             absent = sum(p not in model and p not in self.base for p in parents(term))
@@ -148,6 +150,13 @@ def _swap_paths(space, screening):
             yield space.index[model], space.index[image], chance(model, i, j), chance(image, i, j)
 
 
+def _drawn_from(prior):
+    if isinstance(prior, ph.MixturePrior):
+        weights = np.multiply(prior.weights, [part != ph.EPP() for part in prior.priors])
+        return ph.MixturePrior(prior.priors, weights)
+    return ph.HIP(1, 1) if prior == ph.EPP() else prior
+
+
 def _paths(kind, space, prior, posterior, weight, screening):
     """Yield each proposal's start, end, probability, and the probability of its way back."""
     n = len(posterior)
@@ -155,7 +164,7 @@ def _paths(kind, space, prior, posterior, weight, screening):
         yield from (_ancestry_paths if kind == "ancestry" else _swap_paths)(space, screening)
         return
     if kind == "global":
-        draw = np.exp(space.log_priors(ph.HIP(1, 1) if prior == ph.EPP() else prior))
+        draw = np.exp(space.log_priors(_drawn_from(prior)))
         for i, j in itertools.product(range(n), repeat=2):
             yield i, j, draw[j], draw[i]
         return

@@ -20,6 +20,7 @@ from pymc_heredity.answers.tables import inclusion_table, models_table
 from pymc_heredity.checks.diagnostics import Checks, posterior_of
 from pymc_heredity.errors import check_count, listing
 from pymc_heredity.results.display import Displayed, Section, model_text, rounded
+from pymc_heredity.results.part_weights import describe_parts
 from pymc_heredity.results.posterior import Posterior
 from pymc_heredity.results.run import Run
 
@@ -113,7 +114,7 @@ def summary(idata: Any, n: int = 5, *, fdr: float = 0.05) -> Summary:
             )
         implied = tuple(np.array(coefficient_labels(best))[left_out & (means != 0)].tolist())
     return Summary(
-        description=_describe(run),
+        description=" ".join([_describe(run), *describe_parts(posterior)]),
         notices=tuple(notices),
         models=models_table(posterior, n),
         terms=inclusion_table(posterior),

@@ -8,11 +8,13 @@ from dataclasses import fields
 from typing import Any
 
 from pymc_heredity.errors import HeredityError, suggestion
+from pymc_heredity.priors.model import MixturePrior
 from pymc_heredity.results import store
 from pymc_heredity.space.labels import split_at
 
 _MAX_LENGTH = 2000
 _WORDS = {"true": True, "false": False, "none": None}
+_MIXTURE = "[HOP(1,ch), HOP(1,1)], [0.9, 0.1]"
 
 
 def read_terms(texts: Iterable[str]) -> list[str]:
@@ -29,19 +31,23 @@ def read_prior(flag: str, text: str, kind: type) -> Any:
         raise HeredityError(f"{flag} has no prior {name[:40]!r}. {suggestion(name, list(known))}")
     try:
         positional, named = _arguments("(".join(["prior", *text.split("(", 1)[1:]]).strip())
-        inspect.signature(prior).bind(*positional, **named)
+        nodes = inspect.signature(prior).bind(*positional, **named).arguments
+        values = {key: (_texts if key == "priors" else _value)(x) for key, x in nodes.items()}
     except (SyntaxError, TypeError, ValueError, RecursionError, MemoryError):
         defaults = ", ".join(f"{field.name}={field.default}" for field in fields(prior))
+        example = _MIXTURE if prior is MixturePrior else defaults
         raise HeredityError(
-            f"Cannot read {flag} {text[:80]!r}. Write it like '{prior.__name__}({defaults})'."
+            f"Cannot read {flag} {text[:80]!r}. Write it like '{prior.__name__}({example})'."
         ) from None
+    if prior is MixturePrior:
+        values["priors"] = [read_prior(flag, part, kind) for part in values["priors"]]
     try:
-        return prior(*positional, **named)
+        return prior(**values)
     except HeredityError as error:
         raise HeredityError(f"{flag} {text[:80]!r}: {error}") from None
 
 
-def _arguments(call: str) -> tuple[list[Any], dict[str, Any]]:
+def _arguments(call: str) -> tuple[list[ast.expr], dict[str, ast.expr]]:
     if len(call) > _MAX_LENGTH:
         raise ValueError
     with warnings.catch_warnings(action="ignore"):
@@ -49,13 +55,23 @@ def _arguments(call: str) -> tuple[list[Any], dict[str, Any]]:
     match tree:
         case ast.Name():
             return [], {}
-        case ast.Call(ast.Name(), arguments, keywords):
-            positional = [_value(node) for node in arguments]
-            named = {str(keyword.arg): _value(keyword.value) for keyword in keywords}
-            if positional[-1:] == ["parent_penalty"]:
-                named[positional.pop()] = True
+        case ast.Call(ast.Name(), positional, keywords):
+            named = {str(keyword.arg): keyword.value for keyword in keywords}
+            if positional and _is_penalty(positional[-1]):
+                return positional[:-1], named | {"parent_penalty": ast.Constant(True)}
             return positional, named
     raise ValueError
+
+
+def _is_penalty(node: ast.expr) -> bool:
+    return isinstance(node, ast.Name | ast.Constant) and _value(node) == "parent_penalty"
+
+
+def _texts(node: ast.expr) -> list[str]:
+    """Give the text of each of a mixture's parts."""
+    if not isinstance(node, ast.List | ast.Tuple):
+        raise ValueError
+    return [ast.unparse(item) for item in node.elts]
 
 
 def _value(node: ast.expr | None) -> Any:
@@ -66,7 +82,7 @@ def _value(node: ast.expr | None) -> Any:
             return _WORDS.get(word.lower(), word)
         case ast.UnaryOp(ast.USub(), ast.Constant(int(number) | float(number))):
             return -number
-        case ast.Tuple(items):
+        case ast.Tuple(items) | ast.List(items):
             return tuple(map(_value, items))
         case ast.Dict(keys, values):
             return dict(zip(map(_value, keys), map(_value, values), strict=True))

@@ -1,6 +1,7 @@
 """The distribution of the model indicator."""
 
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ class Heredity(pm.Discrete):
     name : str
     space : ModelSpace
         The indicators follow ``space.terms``.
-    prior : HUP, HIP, HOP, HLP, HTP or EPP
+    prior : HUP, HIP, HOP, HLP, HTP, EPP or MixturePrior
         In a space too large to count, EPP's logp is 0 and it cannot be drawn from.
     dims : str, optional
         The name of the terms' dimension, by default ``"term"``. If the model lacks it, it is
@@ -142,7 +143,7 @@ def _logp(op: HeredityRV, values: Any, *inputs: Any, **kwargs: Any) -> Any:
 
 def log_prior(cells: Cells, gamma: Any) -> Any:
     """Build the log prior of the indicators along the last axis of `gamma`."""
-    graph, n_cells = cells.graph, len(cells.a)
+    graph = cells.graph
     gamma = pt.specify_shape(gamma, (*[None] * (gamma.ndim - 1), len(graph)))
     present = pt.eq(gamma, 1).astype("int64")
     if len(graph) == 0:
@@ -150,12 +151,25 @@ def log_prior(cells: Cells, gamma: Any) -> Any:
     is_parent = graph.parent_table < len(graph)
     absent = 1 - present[..., np.where(is_parent, graph.parent_table, 0)]
     missing = (absent * is_parent).sum(axis=-1)
-    rows = np.arange(len(graph)) * cells.cell_of.shape[1]
-    cell = pt.as_tensor(cells.cell_of.ravel())[rows + missing]
-    allowed = pt.eq(gamma, 0) | (pt.eq(gamma, 1) & pt.lt(cell, n_cells))
+    entry = np.arange(len(graph)) * cells.cell_of.shape[1] + missing
+    cell = pt.as_tensor(cells.cell_of.ravel())[entry]
+    allowed = pt.eq(gamma, 0) | (pt.eq(gamma, 1) & pt.lt(cell, len(cells.a)))
+    return pt.where(allowed.all(axis=-1), _log_factors(cells, entry, present), -np.inf)
 
+
+def _log_factors(cells: Cells, entry: Any, present: Any) -> Any:
+    """Build the log prior but for heredity. `entry` is each term's place in the flat `cell_of`."""
+    if cells.parts:
+        logs = [
+            np.log(weight) + _log_factors(part, entry, present)
+            for part, weight in zip(cells.parts, cells.weights, strict=True)
+        ]
+        # PyTensor's own logsumexp underflows in the modes that do not rewrite it.
+        peak = reduce(pt.maximum, logs)
+        return peak + pt.log(sum(pt.exp(x - peak) for x in logs))
     if cells.uniform is not None:
-        return pt.where(allowed.all(axis=-1), np.float64(cells.uniform), -np.inf)
+        return pt.constant(cells.uniform, dtype="float64")
+    cell, n_cells = pt.as_tensor(cells.cell_of.ravel())[entry], len(cells.a)
     member = pt.eq(cell[..., None], np.arange(n_cells)).astype("float64")
     n, i = member.sum(axis=-2), (member * present[..., None]).sum(axis=-2)
     index = np.arange(n_cells)[:, None]
@@ -166,4 +180,4 @@ def log_prior(cells: Cells, gamma: Any) -> Any:
         factors = pt.special.betaln(a + i, b + n - i) - pt.special.betaln(a, b)
     else:
         factors = i * np.log(a) + (n - i) * pt.log(b) - n * pt.log(a + b)
-    return pt.where(allowed.all(axis=-1), factors.sum(axis=-1), -np.inf)
+    return factors.sum(axis=-1)

@@ -2,15 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Set
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
 
 from pymc_heredity.errors import HeredityError, check_flag, check_number, listing
-from pymc_heredity.priors.cells import Cells
+from pymc_heredity.priors.cells import Cells, common_refinement
 from pymc_heredity.space import monomials
 from pymc_heredity.space.model_space import ModelSpace, check_space
 from pymc_heredity.space.monomials import distinct_rows
@@ -18,6 +19,7 @@ from pymc_heredity.space.space import Space
 
 # Beyond this, differences of log-gamma values lose the eighth digit.
 _MAX_HYPERPARAMETER = 1e7
+_ROUNDING = 1e-14
 
 
 class _ByGroup(Mapping[Any, float | str]):
@@ -83,7 +85,7 @@ def check_model_prior(prior: object) -> ModelPrior:
     if not isinstance(prior, ModelPrior):
         raise HeredityError(
             "prior must be a model prior: HUP(), HIP(), HOP(), HLP(), HTP() or EPP(), with the "
-            f"parentheses. Got {prior!r}."
+            f"parentheses, or a MixturePrior of them. Got {prior!r}."
         )
     return prior
 
@@ -330,6 +332,99 @@ class HTP(_Penalisable):
 
     def _key_of(self, features: list[int]) -> Hashable:
         return tuple(exponent for exponent in features if exponent)
+
+
+@dataclass(frozen=True, init=False)
+class MixturePrior(ModelPrior):
+    """A weighted average of model priors, so that the data choose among them.
+
+    A model's probability is the sum over the parts of a part's weight times the probability that
+    it gives the model. `summary` reports each part's posterior weight.
+
+    Parameters
+    ----------
+    priors : sequence of model priors
+        Mixtures among them are flattened, and equal parts are merged. `EPP` can be a part only in
+        a space that can be counted (see `ModelSpace.count`).
+    weights : sequence of float, optional
+        One for each prior, by default equal. They are scaled to sum to one, and a part with a
+        weight of zero is dropped.
+
+    Examples
+    --------
+    >>> print(ph.MixturePrior([ph.HOP(1, "ch"), ph.HOP(1, 1)], [9, 1]))
+    MixturePrior([HOP(1,ch), HOP(1,1)], [0.9, 0.1])
+    """
+
+    priors: tuple[ModelPrior, ...]
+    weights: tuple[float, ...]
+
+    def __init__(
+        self, priors: Iterable[ModelPrior], weights: Iterable[float] | None = None
+    ) -> None:
+        parts = _listed("priors", priors, "[HOP(), HOP(1, 1)]")
+        if not parts:
+            raise HeredityError("MixturePrior needs at least one prior, but priors is empty.")
+        merged: dict[ModelPrior, Fraction] = {}
+        for part, weight in zip(parts, _checked_weights(weights, len(parts)), strict=True):
+            if not isinstance(part, ModelPrior):
+                raise HeredityError(
+                    "Each part of a MixturePrior must be a model prior such as HOP(), with the "
+                    f"parentheses. Got {part!r}."
+                )
+            for inner, share in weighted_parts(part):
+                merged[inner] = merged.get(inner, 0) + Fraction(weight) * Fraction(share)
+        total = sum(merged.values())
+        # Scaling twice could move the last digit, and a saved or printed prior must read back.
+        scale = 1 if abs(total - 1) < _ROUNDING else total
+        kept = {part: w for part, weight in merged.items() if (w := float(weight / scale))}
+        object.__setattr__(self, "priors", tuple(kept))
+        object.__setattr__(self, "weights", tuple(kept.values()))
+
+    def __str__(self) -> str:
+        are_default = set(self.weights) == {1 / len(self.weights)}
+        weights = "" if are_default else f", {list(self.weights)}"
+        return f"MixturePrior([{', '.join(map(str, self.priors))}]{weights})"
+
+    def _cells(self, space: Space) -> Cells:
+        parts = tuple(cells_of(prior, space) for prior in self.priors)
+        if len(parts) == 1:
+            return parts[0]
+        if EPP() in self.priors and space.n_models is None:
+            raise HeredityError(
+                "EPP cannot be part of a MixturePrior in a space too large to count: the "
+                "probability that it gives each model is unknown. Use HIP(1, 1) in its place."
+            )
+        return replace(common_refinement(parts), parts=parts, weights=self.weights)
+
+
+def weighted_parts(prior: ModelPrior) -> list[tuple[ModelPrior, float]]:
+    """Give a mixture's parts with their weights. Any other prior is its own only part."""
+    if isinstance(prior, MixturePrior):
+        return list(zip(prior.priors, prior.weights, strict=True))
+    return [(prior, 1.0)]
+
+
+def _listed(name: str, values: Any, example: str) -> list[Any]:
+    # A set has no order to pair by, and a mapping would silently lose its values.
+    is_misleading = isinstance(values, str | bytes | Mapping | Set)
+    if is_misleading or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0:
+        raise HeredityError(
+            f"MixturePrior takes its {name} as a list, such as {example}, not {values!r}."
+        )
+    return list(values)
+
+
+def _checked_weights(weights: Iterable[float] | None, n_priors: int) -> list[float]:
+    given = [1] * n_priors if weights is None else _listed("weights", weights, "[0.9, 0.1]")
+    if len(given) != n_priors:
+        raise HeredityError(
+            f"MixturePrior needs one weight for each prior: it got {len(given)} for {n_priors}."
+        )
+    numbers = [check_number("Each weight of a MixturePrior", x, closed=True) for x in given]
+    if not any(numbers):
+        raise HeredityError("The weights of a MixturePrior are all zero; one must be positive.")
+    return numbers
 
 
 STANDARD_PRIORS: dict[str, ModelPrior] = {

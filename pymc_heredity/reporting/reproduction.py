@@ -6,6 +6,7 @@ from typing import Any
 
 from pymc_heredity.design.partitions import File
 from pymc_heredity.fitting import fit
+from pymc_heredity.priors.model import MixturePrior, ModelPrior
 from pymc_heredity.reporting.analysis import Analysis, is_cut_short
 from pymc_heredity.reporting.markup import Html, tag
 from pymc_heredity.results import store
@@ -58,7 +59,7 @@ def _arguments(run: Run) -> dict[str, Any]:
         "base": list(space.base),
         "exclude": list(design.spec.excluded),
         "standardize": design.encoding.standardize,
-        "prior": _Code(f"ph.{run.prior!r}"),
+        "prior": _Code(_prior_code(run.prior)),
         "coef_prior": _Code(f"ph.{coef_prior!r}"),
     }
     arguments |= design.family.arguments() | design.spec.extra_columns
@@ -68,6 +69,13 @@ def _arguments(run: Run) -> dict[str, Any]:
         if key in run.settings and key not in unused:
             arguments[key] = run.settings[key]
     return {key: value for key, value in arguments.items() if value not in (None, [])}
+
+
+def _prior_code(prior: ModelPrior) -> str:
+    if isinstance(prior, MixturePrior):
+        parts = ", ".join(map(_prior_code, prior.priors))
+        return f"ph.MixturePrior([{parts}], {list(prior.weights)})"
+    return f"ph.{prior!r}"
 
 
 def _given_as_arrays(run: Run) -> list[str]:

@@ -7,7 +7,13 @@ from scipy import sparse
 
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.priors.cells import Cells
-from pymc_heredity.priors.model import ModelPrior, cells_of, names_terms
+from pymc_heredity.priors.model import (
+    MixturePrior,
+    ModelPrior,
+    cells_of,
+    names_terms,
+    weighted_parts,
+)
 from pymc_heredity.search.prior.cursor import draw_models
 from pymc_heredity.search.prior.log_priors import log_priors
 from pymc_heredity.space import monomials
@@ -23,8 +29,14 @@ _LARGE = 10_000
 def draw_prior(prior: ModelPrior, space: Space, rng: np.random.Generator, size: int) -> np.ndarray:
     """Draw independent models from a prior, as rows of indicators."""
     cells = cells_of(prior, space)
-    if cells.uniform is None:
+    if not cells.has_uniform:
         return draw_models(cells, rng, size).toarray()
+    if isinstance(prior, MixturePrior):
+        gamma = np.empty((size, space.n_terms), dtype=bool)
+        chosen = rng.choice(len(prior.priors), size, p=prior.weights)
+        for part, count in zip(*np.unique(chosen, return_counts=True), strict=True):
+            gamma[chosen == part] = draw_prior(prior.priors[part], space, rng, int(count))
+        return gamma
     if space.census is None:
         raise HeredityError(
             "EPP cannot be drawn from in a space too large to count. Posterior sampling still "
@@ -36,7 +48,7 @@ def draw_prior(prior: ModelPrior, space: Space, rng: np.random.Generator, size: 
 def simulate_prior(prior: ModelPrior, space: Space) -> sparse.csr_array:
     """Draw as many models as a fixed effort allows, from a fixed seed."""
     cells, rng = cells_of(prior, space), np.random.default_rng(0)
-    if cells.uniform is None:
+    if not cells.has_uniform:
         return draw_models(cells, rng, _MOST_DRAWS, _SIMULATED_CELLS)
     size = int(np.clip(_SIMULATED_CELLS // len(cells.graph), 4, _MOST_DRAWS))
     return sparse.csr_array(draw_prior(prior, space, rng, size))
@@ -56,6 +68,9 @@ def prior_inclusion(prior: ModelPrior, space: Space) -> np.ndarray:
     cells, graph, census = cells_of(prior, space), space.graph, space.census
     if listed := enumerate_prior(prior, space):
         return np.minimum(listed[0].T @ listed[1], 1)
+    if isinstance(prior, MixturePrior):
+        by_part = [weight * prior_inclusion(part, space) for part, weight in weighted_parts(prior)]
+        return np.minimum(np.sum(by_part, axis=0), 1)
     rng = np.random.default_rng(0)
     size = int(np.clip(_SIMULATED_CELLS // len(graph), 200, _MOST_DRAWS))
     if len(graph) > _LARGE and (cells.uniform is None or census is not None):

@@ -24,7 +24,7 @@ from pymc_heredity.families import family_of
 from pymc_heredity.marginals.choice import marginal_of
 from pymc_heredity.marginals.marginal import Parameters
 from pymc_heredity.priors.coefficient import GPrior, HyperG, HyperGN, Intrinsic, Robust, ZellnerSiow
-from pymc_heredity.priors.model import EPP, HIP, HLP, HOP, HTP, HUP
+from pymc_heredity.priors.model import EPP, HIP, HLP, HOP, HTP, HUP, MixturePrior
 from pymc_heredity.results.container import get_group
 from pymc_heredity.results.run import Exact, ModelTable, Run
 from pymc_heredity.space.graph import ragged_rows
@@ -33,7 +33,7 @@ from pymc_heredity.space.space import Space, SpaceSpec, space_of
 FORMAT_VERSION = 2
 GROUP = "heredity"
 
-_MODEL_PRIORS = EPP, HIP, HLP, HOP, HTP, HUP
+_MODEL_PRIORS = EPP, HIP, HLP, HOP, HTP, HUP, MixturePrior
 _COEFFICIENT_PRIORS = GPrior, HyperG, HyperGN, Intrinsic, Robust, ZellnerSiow
 PRIORS: dict[str, Any] = {kind.__name__: kind for kind in _MODEL_PRIORS + _COEFFICIENT_PRIORS}
 
@@ -179,10 +179,14 @@ def _prior_to_json(prior: Any) -> dict[str, Any]:
     values = {field.name: getattr(prior, field.name) for field in fields(prior)}
     # JSON keys must be text, so a mapping is a list of pairs.
     values |= {k: list(v.items()) for k, v in values.items() if isinstance(v, Mapping)}
+    if isinstance(prior, MixturePrior):
+        values["priors"] = [_prior_to_json(part) for part in prior.priors]
     return {"name": type(prior).__name__, **values}
 
 
 def _prior_from_json(saved: dict[str, Any]) -> Any:
+    if saved["name"] == MixturePrior.__name__:
+        return MixturePrior(map(_prior_from_json, saved["priors"]), saved["weights"])
     values: Any = {k: dict(v) if isinstance(v, tuple) else v for k, v in _frozen(saved).items()}
     return PRIORS[values.pop("name")](**values)
 

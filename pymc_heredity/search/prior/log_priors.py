@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from pymc_heredity.priors.cells import Cells
+from pymc_heredity.priors.cells import Cells, common_refinement
 from pymc_heredity.search.keys import distinct
 from pymc_heredity.search.prior import cursor as cur
 from pymc_heredity.search.prior.cursor import Cursor
@@ -15,12 +15,13 @@ from pymc_heredity.search.prior.effects import Effects, move_with_effects, new_e
 from pymc_heredity.search.runtime.internals import by_reference
 from pymc_heredity.search.runtime.jit import compiled, entry_point, inlined, inlined_early
 from pymc_heredity.search.runtime.vectors import contains
-from pymc_heredity.space.monomials import distinct_rows
 
 # With more terms, finding the cells that priors share costs more than a pass for each prior.
 _MOST_TERMS_TO_SHARE = 5000
 _MANY_CHILDREN = 100
 _ODD = np.uint64(0x9E3779B97F4A7C15)
+
+_common_refinement = lru_cache(maxsize=2)(common_refinement)
 
 
 @compiled
@@ -106,14 +107,3 @@ def log_priors_under_each(
         return (log_priors(cells, models) for cells in priors)
     first, which = distinct(_visited(_common_refinement(tuple(priors)), models)[0])
     return (log_priors(cells, models[first])[which] for cells in priors)
-
-
-@lru_cache(maxsize=2)
-def _common_refinement(priors: tuple[Cells, ...]) -> Cells:
-    """Give cells of which each prior's are unions."""
-    by_entry = np.column_stack([cells.cell_of.ravel() for cells in priors])
-    # Every prior numbers its ineligible cell last, so that row sorts last too.
-    rows, cell = distinct_rows(np.vstack([by_entry, [len(cells.a) for cells in priors]]))
-    cell_of = cell[:-1].reshape(priors[0].cell_of.shape).astype(np.int32)
-    ones, none = np.ones(len(rows) - 1), np.zeros(len(rows) - 1, dtype=np.int64)
-    return Cells(priors[0].graph, cell_of, ones, ones, none, none, True)

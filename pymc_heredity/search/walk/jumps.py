@@ -94,7 +94,10 @@ def intermediate_jump(
 
 @compiled
 def _propose_global(walk: Walk, node: int, rng: np.random.Generator) -> float:
-    """Move the proposal to a model drawn from the prior, or for EPP from HIP(1, 1)."""
+    """Move the proposal to a model drawn from the prior, or for EPP from HIP(1, 1).
+
+    A mixture's draws leave out its EPP part.
+    """
     n_terms, here = len(walk.proposal.gamma), walk.memo.nodes[node]
     most = n_terms if n_terms <= _LARGE_SPACE else _SMALL_MODEL
     if here.size > most or not cur.draw(walk.proposal, most, rng):
