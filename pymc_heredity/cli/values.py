@@ -32,7 +32,7 @@ def read_prior(flag: str, text: str, kind: type) -> Any:
     try:
         positional, named = _arguments("(".join(["prior", *text.split("(", 1)[1:]]).strip())
         nodes = inspect.signature(prior).bind(*positional, **named).arguments
-        values = {key: (_texts if key == "priors" else _value)(x) for key, x in nodes.items()}
+        values: Any = {k: _texts(x) if k == "priors" else _value(x) for k, x in nodes.items()}
     except (SyntaxError, TypeError, ValueError, RecursionError, MemoryError):
         defaults = ", ".join(f"{field.name}={field.default}" for field in fields(prior))
         example = _MIXTURE if prior is MixturePrior else defaults

@@ -374,7 +374,7 @@ class MixturePrior(ModelPrior):
                 )
             for inner, share in weighted_parts(part):
                 merged[inner] = merged.get(inner, 0) + Fraction(weight) * Fraction(share)
-        total = sum(merged.values())
+        total = sum(merged.values(), Fraction())
         # Scaling twice could move the last digit, and a saved or printed prior must read back.
         scale = 1 if abs(total - 1) < _ROUNDING else total
         kept = {part: w for part, weight in merged.items() if (w := float(weight / scale))}

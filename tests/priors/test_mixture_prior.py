@@ -1,4 +1,4 @@
-"""Mixtures of model priors. One is also in `CUSTOM_PRIORS`, so the tests of every prior cover it."""
+"""Mixtures of model priors. One is also in `CUSTOM_PRIORS`, for the tests of every prior."""
 
 import pickle
 
