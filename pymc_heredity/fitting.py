@@ -9,7 +9,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from pymc_heredity.checks.diagnostics import warn_if_untrusted
-from pymc_heredity.design.learning import Options
+from pymc_heredity.design.learning import TINY, Options
 from pymc_heredity.design.partitions import active_client
 from pymc_heredity.design.streaming import design_from
 from pymc_heredity.errors import (
@@ -22,17 +22,23 @@ from pymc_heredity.errors import (
 )
 from pymc_heredity.marginals.choice import marginal_of
 from pymc_heredity.priors.coefficient import CoefficientPrior, Intrinsic, check_coefficient_prior
-from pymc_heredity.priors.model import HOP, ModelPrior, check_model_prior
+from pymc_heredity.priors.model import HLP, HOP, MixturePrior, ModelPrior, check_model_prior
 from pymc_heredity.results.build import new_result
 from pymc_heredity.sampling.exploration import (
     enumerate_models,
     is_cheap_to_enumerate,
     sample_models,
 )
+from pymc_heredity.sampling.pilot import with_fitted_noise
 from pymc_heredity.sampling.workers import Schedule, available_cpus, single_threaded_blas
 from pymc_heredity.search.runtime.jit import announcing_compilation
 from pymc_heredity.search.walk.jumps import JUMPS
 from pymc_heredity.search.walk.settings import Settings
+from pymc_heredity.space.labels import as_list
+
+_DEFAULT_PRIOR = HOP()
+# Under HLP the squares that a curve brings in do not make interactions more probable.
+_FLEXIBLE_PRIOR = MixturePrior([HLP(), HLP(1, 1)], [0.8, 0.2])
 
 
 def fit(
@@ -44,13 +50,16 @@ def fit(
     base: Iterable[str] = (),
     exclude: Iterable[str] = (),
     standardize: bool = True,
-    prior: ModelPrior = HOP(),
+    prior: ModelPrior = _DEFAULT_PRIOR,
     coef_prior: CoefficientPrior = Intrinsic(),
     family: str = "gaussian",
     link: str | None = None,
     weights: Any = None,
     offset: Any = None,
     trials: Any = None,
+    flexible: bool = False,
+    smooth: bool | Iterable[str] = False,
+    variance: str = "constant",
     method: str = "auto",
     draws: int = 1000,
     tune: int = 320,
@@ -76,7 +85,17 @@ def fit(
         `formula` and `data`; the columns of ``X`` are then ``x1``, ``x2`` and so on.
     degree, heredity, base, exclude, standardize, family, link, weights, offset, trials
         The space of models, its columns and the response; see `Design`.
-    prior : HUP, HIP, HOP, HLP, HTP or EPP
+    flexible : bool
+        Let the data choose the curves, the noise and the sparsity: every numeric predictor may
+        bend, the variance is fitted and the tails are heavy if need be, and unless `prior` is
+        given it is a mixture of a sparse and a dense one. For other families than the Gaussian
+        it means the curves and the prior. With 20 rows or fewer it changes nothing.
+    smooth : bool or iterable of str
+        The predictors that may bend; see `Design`.
+    variance : {"constant", "fitted"}
+        ``"fitted"`` lets the noise vary with the fitted value and with the predictors. Like the
+        tails of ``family="t"``, it is estimated before the search and then taken as known.
+    prior : HUP, HIP, HOP, HLP, HTP, EPP or MixturePrior
         The prior on models.
     coef_prior : Intrinsic, GPrior, ZellnerSiow, HyperG, HyperGN or Robust
         The prior on a model's coefficients.
@@ -122,6 +141,9 @@ def fit(
         known = list(inspect.signature(fit).parameters)[:-1]
         raise HeredityError(f"fit has no option {name!r}. {suggestion(name, known)}")
     check_choice("method", method, ("auto", "exact", "mcmc"))
+    fits_variance = check_choice("variance", variance, ("constant", "fitted")) == "fitted"
+    flexible = check_flag("flexible", flexible)
+    smooth = as_list(smooth) if isinstance(smooth, Iterable) else check_flag("smooth", smooth)
     check_model_prior(prior)
     check_coefficient_prior(coef_prior)
     settings = Settings.checked(jumps, posterior_weight, thin)
@@ -134,13 +156,16 @@ def fit(
     )
     rng = check_seed(random_seed)
     space = degree, heredity, base, exclude, standardize
-    options = Options(*space, family, link, weights, offset, trials)
+    options = Options(*space, family, link, weights, offset, trials, smooth, flexible)
     if client is None:
         client = active_client(data)
     elif not hasattr(client, "scatter") or client.status != "running":
         raise HeredityError(f"client must be a running dask.distributed.Client, not {client!r}.")
     with single_threaded_blas(), announcing_compilation(schedule.progressbar):
-        design = design_from(formula, data, options, schedule.cores, client)
+        design = design_from(formula, data, options, schedule.cores, client, fits_variance)
+        if flexible and prior is _DEFAULT_PRIOR and design.reduction.n > TINY:
+            prior = _FLEXIBLE_PRIOR
+        design = with_fitted_noise(design, prior, coef_prior, fits_variance, flexible)
         marginal = marginal_of(design, coef_prior)
         if method == "auto":
             method = "exact" if is_cheap_to_enumerate(marginal) else "mcmc"
@@ -150,6 +175,8 @@ def fit(
         else:
             run, stats = sample_models(marginal, prior, schedule, settings, rng, client)
         record = _record(method, schedule, settings, random_seed)
+        if flexible or fits_variance or smooth:
+            record |= {"flexible": flexible, "smooth": smooth, "variance": variance, "family": family}
         idata = new_result(replace(run, settings=run.settings | record), stats)
         # After Ctrl-C, which has warned already, the user is waiting.
         if run.gamma.shape[:2] == (schedule.chains, schedule.draws):

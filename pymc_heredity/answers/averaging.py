@@ -95,7 +95,7 @@ class ExactAverage:
     def predict(self, rows: Rows, prob: float | None, new: bool) -> np.ndarray:
         """Give the response's mean and, with `prob`, bounds for it or for a `new` observation."""
         functionals = self.design.encoding.with_intercept(rows.values)
-        noise = new / self.design.spec.weights(rows)
+        noise = new * self.design.family.widening(prob or 0.5) ** 2 / self.design.spec.weights(rows)
         bounds = () if prob is None else self.interval(functionals, prob, noise)
         return np.column_stack([self.mean(functionals), *bounds]) + rows.offset[:, None]
 

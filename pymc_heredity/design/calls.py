@@ -11,6 +11,7 @@ from pymc_heredity.space.labels import MAX_ORDER
 
 # These give one number for a whole column, so they only shift or scale another.
 _SUMMARIES = "mean", "median", "sd", "std", "min", "max"
+SPLINES = "s", "bs", "ns", "cr", "rcs"
 
 
 class Call:
@@ -26,6 +27,8 @@ class Call:
         The variables whose units it changes.
     reference : str or None
         The level that a factor's dummies are to be against.
+    is_spline, has_options : bool
+        Whether it lets its one variable bend, and whether it says how, which is for the data.
     """
 
     def __init__(self, text: str) -> None:
@@ -36,7 +39,11 @@ class Call:
         if not expression.columns:
             raise expression.refusal("it uses no column")
         tree, name = expression.tree, _name(expression.tree)
-        if name == "C" and [type(x) for x in _arguments(tree)] in ([ast.Compare], [ast.BoolOp]):
+        self.is_spline = name in SPLINES
+        self.has_options = self.is_spline and len(_arguments(tree)) > 1
+        if self.is_spline:
+            self.factors = self._bent(tree)
+        elif name == "C" and [type(x) for x in _arguments(tree)] in ([ast.Compare], [ast.BoolOp]):
             self.factors = [expression.variable(_arguments(tree)[0])]
         elif name == "C":
             self.factors = [expression.spelled(ast.Call(ast.Name("C"), [self._factor(tree)], []))]
@@ -84,6 +91,17 @@ class Call:
             f"write C({column}), or C({column}, Treatment('level')) to choose the reference. No "
             "probability depends on the contrasts"
         )
+
+    def _bent(self, call: Any) -> list[Variable]:
+        """Give the variable inside ``s(...)``."""
+        others = [x for x in _arguments(call)[1:] if not _is_constant(x)]
+        if call.args and not others and _name(call.args[0]) not in ("C", *SPLINES):
+            self._check_constants(call.args[0])
+            if len(factors := self._product(call.args[0])) == 1:
+                return factors
+        first, last = self._expression.columns[0], self._expression.columns[-1]
+        both = f" + s({last}) + {first}:{last}, leaving out the s() of a factor" * (last != first)
+        raise self._expression.refusal(f"a curve is in one numeric predictor. Write s({first}){both}")
 
     def _poly_as_power(self, call: ast.expr) -> ast.expr:
         """Read ``poly(x, k)`` as ``x^k``, whose ancestors are the lower powers."""

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_heredity.design.encoding import Encoding, mean_and_sd, weighted_blocks
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.groups import Grouping
+from pymc_heredity.design.noise import VarianceFunction, Working
 from pymc_heredity.design.reduction import Reduction
 from pymc_heredity.design.resolution import resolution
 from pymc_heredity.design.usable import is_constant
@@ -40,15 +41,24 @@ class Spec:
     formula_extras: dict[str, Variable]
     excluded: tuple[str, ...]
     mean_weight: float
+    variance: VarianceFunction | None = None
 
     def max_rank(self, n_rows: int) -> int:
         """Give the largest rank of a possible model. A free scale needs a row to estimate it."""
         return n_rows if self.family.is_discrete else n_rows - 1
 
     def weights(self, rows: "Rows") -> np.ndarray:
-        """Give each row's precision, as a multiple of the fit's mean weight."""
-        weights = rows.extras.get("weights")
-        return np.ones(len(rows.values)) if weights is None else weights / self.mean_weight
+        """Give each row's precision, against a row of the fit's mean weight and usual variance."""
+        given = rows.extras.get("weights")
+        weights = np.ones(len(rows.values)) if given is None else given / self.mean_weight
+        if self.variance is None:
+            return weights
+        return weights / self.variance.at(self.encoding, rows.values, rows.offset)
+
+    def least_squares(self, rows: "Rows") -> tuple[np.ndarray, np.ndarray]:
+        """Give the response and the weights that are reduced."""
+        y, weight, _ = rows.working or (rows.y, 1, None)
+        return self.family.target(y, rows.trials, rows.offset), weight * self.weights(rows)
 
     def is_wide_for(self, n_rows: int) -> bool:
         """Tell whether a search of the whole space should build columns only as it needs them."""
@@ -62,7 +72,7 @@ class Rows:
     """Rows as numbers. `values` has the predictors', and `groups` each group-level term's.
 
     `extras` has any weights, offset and trials. Fitted rows also have a response, and `positions`
-    in the user's table.
+    in the user's table, and under heavy tails a `working` response.
     """
 
     values: np.ndarray
@@ -70,6 +80,7 @@ class Rows:
     groups: tuple[np.ndarray, ...] = ()
     y: np.ndarray = field(default_factory=lambda: np.empty(0))
     positions: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    working: Working | None = None
 
     @property
     def offset(self) -> np.ndarray:
@@ -123,8 +134,8 @@ class DesignData:
 
     @cached_property
     def root_weights(self) -> np.ndarray:
-        """The square roots of the weights, scaled to a mean weight of one."""
-        return np.sqrt(self.spec.weights(self.rows))
+        """The square roots of the weights in the reduction."""
+        return np.sqrt(self.spec.least_squares(self.rows)[1])
 
     @cached_property
     def frame(self) -> tuple[np.ndarray, Reduction]:
@@ -179,7 +190,7 @@ def reduced(
     spec: Spec, rows: Rows, notices: tuple[str, ...] = (), is_wide: bool = False
 ) -> DesignData:
     """Check that rows can be analysed, and reduce them."""
-    name, target = spec.response.name, spec.family.target(rows.y, rows.trials, rows.offset)
+    name, target = spec.response.name, spec.least_squares(rows)[0]
     if spec.family.is_categorical and not np.isin(rows.y, range(len(spec.family.levels))).all():
         raise HeredityError(f'{name} must be 0 or 1, or the design have family="bernoulli".')
     # Equal counts still tell against an effect, unless all are as low, or as high, as can be.
@@ -221,7 +232,7 @@ def _units(target: np.ndarray) -> tuple[float, float]:
 
 
 def _blocks(spec: Spec, rows: Rows, is_wide: bool) -> Iterator[np.ndarray]:
-    target = spec.family.target(rows.y, rows.trials, rows.offset)
+    target, weights = spec.least_squares(rows)
     center, scale = _units(target)
     encoding, y = built_columns(spec.encoding, is_wide), (target - center) / scale
-    return weighted_blocks(encoding, rows.values, y, np.sqrt(spec.weights(rows)))
+    return weighted_blocks(encoding, rows.values, y, np.sqrt(weights))

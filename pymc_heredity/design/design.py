@@ -46,13 +46,17 @@ class Design:
         Precision weights, or their column's name. Only their ratios matter.
     offset : str or array, optional
         A known part of the linear predictor, or its column's name.
-    family : {"gaussian", "bernoulli", "binomial", "poisson", "negativebinomial", "gamma"}
+    family : {"gaussian", "bernoulli", "binomial", "poisson", "negativebinomial", "gamma", "t"}
         A Bernoulli response has any two values. The event is the later one: True, 1, the second
         category, or the last in alphabetical order, whatever the case.
     link : str, optional
         ``"probit"`` for a Bernoulli response. The defaults are identity, logit and log.
     trials : str, int or array, optional
         For a binomial response, which counts the successes or gives their proportion.
+    smooth : bool or iterable of str
+        The numeric predictors that may bend, or True for all; ``s(x)`` in the formula does the
+        same. The term ``s(x)`` is then a spline beyond the powers of x, and ``s(x, 2)`` and so on
+        are finer ones. Outside the data such a predictor's effect goes on as a straight line.
 
     Attributes
     ----------
@@ -86,9 +90,10 @@ class Design:
         family: str = "gaussian",
         link: str | None = None,
         trials: Any = None,
+        smooth: bool | Iterable[str] = False,
     ) -> None:
         space = degree, heredity, base, exclude, standardize
-        options = Options(*space, family, link, weights, offset, trials)
+        options = Options(*space, family, link, weights, offset, trials, smooth)
         self._data = design = design_in_memory(formula, data, options)
         self.space = ModelSpace(design.space.spec)
         self.y, self.rows, self.notices = design.rows.y, design.rows.positions, design.notices

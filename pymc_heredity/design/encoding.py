@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_heredity.design.curves import Curve
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.levels import folded_level
 from pymc_heredity.design.table import Table
@@ -62,7 +63,7 @@ class Predictor:
     """A variable's basis: itself if numeric, or a dummy for each level but the first.
 
     Dummies are centred like any other column; then the choice of first level changes no model.
-    If `is_date`, the values are days since 1970.
+    If `is_date`, the values are days since 1970. With a `curve` it may bend.
     """
 
     variable: Variable
@@ -70,6 +71,7 @@ class Predictor:
     mean: tuple[float, ...]
     sd: tuple[float, ...]
     is_date: bool = False
+    curve: Curve | None = None
 
     @classmethod
     def learn(
@@ -133,7 +135,8 @@ def _basis(values: np.ndarray, levels: tuple[str, ...] | None) -> np.ndarray:
 class Encoding:
     """The columns of the base and then of some `terms`, as monomials in the predictors' basis.
 
-    A result in a large space has columns only for the terms that were drawn.
+    A result in a large space has columns only for the terms that were drawn. The basis has each
+    predictor's own columns, and after them all what each `Curve` adds.
     """
 
     space: Space
@@ -149,12 +152,40 @@ class Encoding:
 
     @cached_property
     def _terms(self) -> np.ndarray:
-        return np.vstack([self.space.base_rows, self.space.rows[self.terms]])
+        return self._in_blocks(np.vstack([self.space.base_rows, self.space.rows[self.terms]]))
+
+    def _in_blocks(self, rows: np.ndarray) -> np.ndarray:
+        """Write terms as products of blocks of the basis. A curve's level is one block."""
+        if not self._curves:
+            return rows
+        first = np.zeros(len(self.predictors), dtype=rows.dtype)
+        first[list(self._curves)] = [block for block, _ in self._curves.values()]
+        level = self.space.levels_of(rows)
+        blocks = np.where(level[:, None] > 0, monomials.PAD, rows)
+        blocks[level > 0, 0] = (first[rows[:, 0]] + level)[level > 0]
+        return blocks
+
+    @cached_property
+    def _curves(self) -> dict[int, tuple[int, Curve]]:
+        """Each curve by predictor, with its first block: that of its products and powers."""
+        curves, block = {}, len(self.predictors)
+        for j, predictor in enumerate(self.predictors):
+            if predictor.curve is not None:
+                curves[j] = block, predictor.curve
+                block += 1 + len(predictor.curve.widths)
+        return curves
 
     @cached_property
     def _basis_widths(self) -> np.ndarray:
-        """Each predictor's number of basis columns, and then 1 for the padding."""
-        return np.array([*(len(predictor.mean) for predictor in self.predictors), 1])
+        """Each block's number of basis columns, and then 1 for the padding."""
+        added = [k for _, curve in self._curves.values() for k in (curve.degree, *curve.widths)]
+        return np.array([*(len(predictor.mean) for predictor in self.predictors), *added, 1])
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Where each block starts in the basis. The predictors' own come first."""
+        widths = self._basis_widths[:-1]
+        return np.append(np.cumsum(widths) - widths, monomials.PAD)
 
     @cached_property
     def n_columns(self) -> int:
@@ -164,15 +195,14 @@ class Encoding:
     @property
     def widths(self) -> np.ndarray:
         """The number of columns of each selectable term of the space."""
-        return self._basis_widths.astype(float)[self.space.rows].prod(axis=1)
+        return self._basis_widths.astype(float)[self._in_blocks(self.space.rows)].prod(axis=1)
 
     @cached_property
     def _layout(self) -> tuple[np.ndarray, np.ndarray]:
         """Each column's term, counting the base's, and its basis columns."""
-        widths = self._basis_widths
-        starts = np.append(np.cumsum(widths[:-1]) - widths[:-1], monomials.PAD)
+        widths, starts = self._basis_widths, self.starts
         term, rows = np.arange(len(self._terms)), self._terms[:, :0]
-        for predictor in self._terms.T:
+        for predictor in self._terms.T[: monomials.orders(self._terms).max(initial=1)]:
             counts = widths[predictor[term]]
             source = np.repeat(np.arange(len(term)), counts)
             within = np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
@@ -180,15 +210,27 @@ class Encoding:
             rows = np.column_stack([rows[source], starts[predictor[term]] + within])
         return term, rows.astype(np.int32)
 
-    @property
+    @cached_property
     def factors(self) -> np.ndarray:
-        """Each column's basis columns, as a padded row."""
-        return self._layout[1]
+        """The basis columns whose product is each column, as a padded row."""
+        plain = self._layout[1]
+        if not self._curves:
+            return plain
+        held = np.append(np.arange(self._basis_widths[:-1].sum()), monomials.PAD).astype(np.int32)
+        for j, (first, _) in self._curves.items():
+            held[self.starts[j]] = self.starts[first]
+        factors, order = held[plain], monomials.orders(plain)
+        is_pure = (plain == plain[:, :1]).sum(axis=1) == order
+        factors[order == 1] = plain[order == 1]
+        power = is_pure & (order > 1) & (factors[:, 0] != plain[:, 0])
+        factors[power, 0] += order[power] - 1
+        factors[power, 1:] = monomials.PAD
+        return factors
 
     @cached_property
     def monomials(self) -> list[Monomial]:
-        """Each column as a monomial in the basis columns."""
-        return monomials.as_monomials(self.factors)
+        """Each column as a monomial in the predictors' own columns and the splines."""
+        return monomials.as_monomials(self._layout[1])
 
     @cached_property
     def term_of(self) -> np.ndarray:
@@ -198,8 +240,14 @@ class Encoding:
     @property
     def has_factor(self) -> np.ndarray:
         """Mark the columns that have a factor's dummy in them."""
-        is_factor = np.array([*(x.levels is not None for x in self.predictors), False])
+        is_factor = np.zeros(len(self._basis_widths), dtype=bool)
+        is_factor[: len(self.predictors)] = [x.levels is not None for x in self.predictors]
         return is_factor[self._terms].any(axis=1)[self._layout[0]]
+
+    @property
+    def is_spline(self) -> np.ndarray:
+        """Mark the columns that are a curve's."""
+        return self._terms[self._layout[0], 0] >= len(self.predictors)
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
@@ -208,7 +256,12 @@ class Encoding:
 
     @cached_property
     def _basis_labels(self) -> list[str]:
-        return [label for predictor in self.predictors for label in predictor.labels]
+        labels = [label for predictor in self.predictors for label in predictor.labels]
+        for j, (_, curve) in self._curves.items():
+            name = quote(self.predictors[j].variable.name)
+            labels += [""] * curve.degree
+            labels += [f"s({name})[{k + 1}]" for k in range(sum(curve.widths))]
+        return labels
 
     def label(self, column: Monomial) -> str:
         """Name any monomial in the basis columns."""
@@ -242,6 +295,8 @@ class Encoding:
         shift, slope = (origin - self.center) / self.scale, unit / self.scale
 
         def binomial(i: int, power: int) -> list[tuple[Monomial, float]]:
+            if i >= len(slope):  # A spline has no units.
+                return [((i,), 1.0)]
             return [
                 ((i,) * k, math.comb(power, k) * slope[i] ** k * shift[i] ** (power - k))
                 for k in range(power + 1)
@@ -281,10 +336,13 @@ class Encoding:
     def basis(self, values: np.ndarray, *, raw: bool = False) -> np.ndarray:
         """Give the basis columns as rows, then a row of ones for a monomial's padding to pick."""
         parts = [_basis(v, p.levels).T for v, p in zip(values.T, self.predictors, strict=True)]
+        for j, (_, curve) in self._curves.items():
+            units = (0, 1) if raw else (self.center[self.starts[j]], self.scale[self.starts[j]])
+            parts.append(curve.basis(values[:, j], *units))
         basis = np.vstack([*parts, np.ones(len(values))])
         if not raw:
-            basis[:-1] -= self.center[:, None]
-            basis[:-1] /= self.scale[:, None]
+            basis[: len(self.scale)] -= self.center[:, None]
+            basis[: len(self.scale)] /= self.scale[:, None]
         return basis
 
     def columns(self, values: np.ndarray, *, raw: bool = False) -> np.ndarray:

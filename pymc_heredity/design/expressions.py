@@ -17,7 +17,7 @@ from scipy import special
 from pymc_heredity.errors import HeredityError, listing
 
 _FROM_NUMPY = "abs ceil cos exp floor log log10 log1p log2 maximum minimum sin sqrt tan tanh"
-FUNCTIONS: dict[str, Any] = {"I": np.positive, "logit": special.logit}
+FUNCTIONS: dict[str, Any] = {"I": np.positive, special.logit.__name__: special.logit}
 FUNCTIONS |= {name: getattr(np, name) for name in _FROM_NUMPY.split()}
 # How R, NumPy and patsy spell the same functions.
 _SYNONYMS = {
@@ -155,9 +155,9 @@ class Expression:
             ):
                 return apply(FUNCTIONS[name], *arguments)
         raise self.refusal(
-            "a formula allows C(column), poly(column, degree), + - * / ^, comparisons and the "
-            f"functions {listing(FUNCTIONS, 20)}. For a curve, write poly(column, 3). Compute "
-            "anything else as a column first"
+            "a formula allows C(column), s(column) for a curve, poly(column, degree), + - * / ^, "
+            f"comparisons and the functions {listing(FUNCTIONS, 20)}. Compute anything else as a "
+            "column first"
         )
 
     def refusal(self, reason: str) -> HeredityError:

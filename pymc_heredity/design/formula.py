@@ -58,6 +58,9 @@ class Formula:
         The reference level of each factor that was given one.
     rescaled : set
         The variables that are shifted or scaled somewhere, and so must be numbers.
+    smooth : list
+        The variables that are written as curves.
+    notices : list of str
     """
 
     def __init__(self, text: str, columns: Sequence[str] = ()) -> None:
@@ -84,6 +87,8 @@ class Formula:
         self.references = {x.factors[0]: x.reference for x in calls if x.reference is not None}
         self._origins = _shared_origins(self._right, calls)
         self.rescaled = {variable for call in calls for variable in call.rescaled}
+        self.smooth = [self._origins.get(x.factors[0], x.factors[0]) for x in calls if x.is_spline]
+        self.notices = _curve_notices(self._right, tokens) if self.smooth else []
 
     def merge_factors(self, is_factor: Callable[[str], bool]) -> None:
         """Read ``C(h)`` as ``h``, if the formula has both and `h` is a factor by itself."""
@@ -149,6 +154,25 @@ def _shared_origins(right: Any, calls: list[Call]) -> dict[Variable, Variable]:
     kept = {origins.get(v, v): v for v in added if n_forms[origins.get(v, v)] == 1}
     forms = {v: origins.get(v, v) for v in every if not has_dot or n_forms[origins.get(v, v)] > 1}
     return {variable: kept.get(origin, origin) for variable, origin in forms.items()}
+
+
+def _curve_notices(right: Any, tokens: list[Token]) -> list[str]:
+    """Say where a curve is not read as other packages would read it."""
+    curves = [(token, call) for token in tokens if (call := _call(token)) and call.is_spline]
+    added, alone = ({id(x) for x in found} for found in (_tokens(right, False), _summands(right)))
+    notices = []
+    for token, call in curves:
+        name = call.factors[0].name
+        if id(token) not in added:
+            raise HeredityError(
+                f"A curve cannot be subtracted. To keep {name} from bending, add "
+                f"exclude={[f's({name})']}."
+            )
+        if call.has_options:
+            notices.append(f"{token.token} is read as s({name}): the data choose how it bends.")
+        if id(token) not in alone:
+            notices.append(f"{name} may bend as a main effect, but its products are of {name}.")
+    return list(dict.fromkeys(notices))
 
 
 def _check_size(text: str) -> None:

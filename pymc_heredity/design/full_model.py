@@ -1,12 +1,18 @@
 """The model space that a formula describes, cut down to what the data can support."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
+from pymc_heredity.design.curves import Curve
 from pymc_heredity.design.encoding import Values
+from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.usable import Usable
 from pymc_heredity.errors import HeredityError, check_choice, listing
 from pymc_heredity.space import monomials
-from pymc_heredity.space.labels import MAX_ORDER, Monomial, Vocabulary, powers
+from pymc_heredity.space.labels import MAX_ORDER, Monomial, Vocabulary, powers, quote
 from pymc_heredity.space.space import HEREDITIES, Space, SpaceSpec, check_degree, space_of
 
 
@@ -60,6 +66,44 @@ def build_space(used: Usable, degree: int | None, heredity: str) -> tuple[Space,
         exclude=tuple(excluded),
     )
     return space_of(spec), notices
+
+
+def with_curves(
+    space: Space, used: Usable, smooth: Any, written: list[Variable]
+) -> tuple[Space, list[Curve | None], list[str]]:
+    """Let the predictors bend that `smooth` or the formula names, as far as the data allow."""
+    named = {*written, *used.base_curves}
+    if not isinstance(smooth, bool | np.bool_):
+        named |= _named(smooth, used)
+    curves: list[Curve | None] = [None] * len(used.predictors)
+    notices = []
+    for j, (variable, read) in enumerate(used.predictors.items()):
+        name = variable.name
+        if variable in named and read.levels is not None:
+            raise HeredityError(f"{name} is a factor, so it cannot bend. Write {name} without s().")
+        if read.levels is None and (variable in named or smooth is True or smooth is np.True_):
+            most_levels = used.excluded_curves.get(variable, MAX_ORDER) - 1
+            curves[j] = curve = Curve.learn(read.values, int(space.degrees[j]), most_levels)
+            if used.base_curves.get(variable, 0) > len(curve.widths):
+                raise HeredityError(f"The curve of {name} in base= is excluded, or too fine.")
+            if variable in named and most_levels and not curve.widths:
+                notices.append(f"{name} has too few rows or distinct values for a curve.")
+            if curve.widths and f"s({quote(name)})" in space.predictors:
+                raise HeredityError(f"The column s({name}) has the name of a curve. Rename it.")
+    levels = tuple(len(curve.widths) if curve else 0 for curve in curves)
+    if any(levels):
+        in_base = tuple(used.base_curves.get(variable, 0) for variable in used.predictors)
+        space = space_of(replace(space.spec, curves=levels, base_curves=in_base))
+    return space, curves, notices
+
+
+def _named(smooth: Any, used: Usable) -> set[Variable]:
+    if not isinstance(smooth, Iterable):
+        raise HeredityError(f"smooth must be True, False or a list of predictors, not {smooth!r}.")
+    terms = Vocabulary([variable.name for variable in used.terms.variables]).parse_all(smooth)
+    if any(len(term) > 1 for term in terms):
+        raise HeredityError("smooth takes predictors, not their powers or products.")
+    return {used.terms.variables[term[0]] for term in terms}
 
 
 def _highest_power(read: Values) -> int:

@@ -9,13 +9,16 @@ from pymc_heredity.design.aliasing import alias_notices
 from pymc_heredity.design.data import MAX_COLUMNS, DesignData, Rows, Spec, reduced
 from pymc_heredity.design.encoding import Encoding, Predictor, mean_and_sd
 from pymc_heredity.design.formula import Formula
-from pymc_heredity.design.full_model import build_space
+from pymc_heredity.design.full_model import build_space, with_curves
 from pymc_heredity.design.groups import Grouping
 from pymc_heredity.design.response import ROLES, is_binary
 from pymc_heredity.design.table import formula_and_table
 from pymc_heredity.design.usable import Usable
 from pymc_heredity.errors import HeredityError, check_flag, warn
 from pymc_heredity.families import family_of
+
+TINY = 20
+"""With no more rows than this, ``flexible=True`` gives the plain analysis."""
 
 _MAX_WIDE_COLUMNS = 10_000_000
 
@@ -33,6 +36,8 @@ class Options(NamedTuple):
     weights: Any
     offset: Any
     trials: Any
+    smooth: Any = False
+    flexible: bool = False
 
 
 def design_in_memory(formula: Any, data: Any, options: Options) -> DesignData:
@@ -71,9 +76,16 @@ def learn(formula: Any, data: Any, options: Options) -> tuple[DesignData, list[s
     used = Usable(parsed, table, family, given, options.base, options.exclude)
     family = family.with_levels(parsed.response.name, used.response.levels or ())
     space, notices = build_space(used, options.degree, options.heredity)
+    smooth = options.smooth
+    if smooth is False and options.flexible:
+        smooth = len(used.rows) > TINY
+    space, curves, on_curves = with_curves(space, used, smooth, parsed.smooth)
     # Under weak heredity the centre matters, so it is that of the trials, as if each had a row.
     repeats = used.extras.get("trials") if space.heredity == "weak" else None
-    predictors = tuple(Predictor.learn(v, x, repeats) for v, x in used.predictors.items())
+    predictors = tuple(
+        replace(Predictor.learn(variable, read, repeats), curve=curve)
+        for (variable, read), curve in zip(used.predictors.items(), curves, strict=True)
+    )
     groups = [Grouping.learn(term, *x) for term, x in zip(parsed.groups, used.groups, strict=True)]
     values = np.column_stack([x.values for x in used.predictors.values()])
     rows = Rows(values, used.extras, tuple(x for _, x in groups), used.response.values, used.rows)
@@ -89,7 +101,7 @@ def learn(formula: Any, data: Any, options: Options) -> tuple[DesignData, list[s
         mean_weight=mean_and_sd(rows.extras["weights"])[0] if "weights" in given else 1.0,
     )
     _check_width(spec.encoding, is_wide := spec.is_wide_for(len(rows.y)))
-    notices += family.notices(parsed.response.name, rows.y, rows.trials)
+    notices += on_curves + family.notices(parsed.response.name, rows.y, rows.trials)
     return reduced(spec, rows, (*used.notices, *notices), is_wide), used.dropped
 
 

@@ -29,7 +29,9 @@ MAX_LOADED_ROWS = 250_000
 _SAMPLE_ROWS = 10_000
 
 
-def design_from(formula: Any, data: Any, options: Options, cores: int, client: Any) -> DesignData:
+def design_from(
+    formula: Any, data: Any, options: Options, cores: int, client: Any, needs_rows: bool = False
+) -> DesignData:
     """Build the design of any data. A large source is streamed, unless the model needs its rows."""
     source = source_of(data, cores, client) if isinstance(formula, str) else None
     if source is None:
@@ -38,10 +40,13 @@ def design_from(formula: Any, data: Any, options: Options, cores: int, client: A
         table, notices = source.read()
         design = design_in_memory(formula, table, options)
         return replace(design, notices=(*notices, *design.notices))
-    options = options._replace(base=_reusable(options.base), exclude=_reusable(options.exclude))
+    lists = {name: _reusable(getattr(options, name)) for name in ("base", "exclude", "smooth")}
+    options = options._replace(**lists)
     by_name = isinstance(options.weights, str | None) and isinstance(options.offset, str | None)
-    plain = family_of(options.family).is_least_squares and not Formula(formula, source.names).groups
-    if source.n_rows > MAX_LOADED_ROWS and plain and by_name:
+    family = family_of(options.family)
+    plain = family.is_least_squares and not Formula(formula, source.names).groups
+    needs_rows = needs_rows or options.flexible or family.has_heavy_tails
+    if source.n_rows > MAX_LOADED_ROWS and plain and by_name and not needs_rows:
         sample, columns = _from_representatives(formula, source, options)
         if not sample.is_wide:
             return _streamed(sample, source, columns)
@@ -160,7 +165,8 @@ class _Reader:
         data, complete, usable = self._read(part)
         counts = np.isnan(data).sum(axis=1), int((complete & ~usable).sum())
         data = data if usable.all() else data[:, usable]
-        basis, n = self.spec.encoding.basis(data[3:].T)[:-1], data.shape[1]
+        encoding, n = self.spec.encoding, data.shape[1]
+        basis = encoding.basis(data[3:].T)[: len(encoding.scale)]
         mean = basis.sum(axis=1) / max(n, 1)
         square = ((basis - mean[:, None]) ** 2).sum(axis=1)
         return _Moments(

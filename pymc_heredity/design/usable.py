@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_heredity.design.calls import SPLINES
 from pymc_heredity.design.encoding import Values, read_numbers
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.formula import Formula, Terms
@@ -16,7 +17,7 @@ from pymc_heredity.design.response import check_extras, read_response, read_vect
 from pymc_heredity.design.table import Kind, Table
 from pymc_heredity.errors import HeredityError, listing, suggestion
 from pymc_heredity.families.family import Family
-from pymc_heredity.space.labels import Monomial, Vocabulary, as_list
+from pymc_heredity.space.labels import Monomial, Vocabulary, as_list, quote
 
 ID_SHARE = 0.8
 """Text with more levels than this share of its rows is taken for an identifier."""
@@ -46,6 +47,8 @@ class Usable:
         The formula's terms, which may mention variables that were then left out.
     base, exclude : list of Monomial
         The user's lists, in the same variables.
+    base_curves, excluded_curves : dict
+        The level of each variable's curve that those lists name.
     predictors : dict
         The values of each usable variable, in the complete rows.
     extras : dict
@@ -63,7 +66,7 @@ class Usable:
         base: Iterable[str],
         exclude: Iterable[str],
     ) -> None:
-        self.notices: list[str] = []
+        self.notices = list(formula.notices)
         self.dropped: list[str] = []
         self._table, self._formula, self._family = table, formula, family
         self._read: dict[Variable, Values] = {}
@@ -81,11 +84,13 @@ class Usable:
         if formula.response in named:
             raise HeredityError(f"{formula.response.name} is both the response and a predictor.")
         vocabulary = Vocabulary([variable.name for variable in self.terms.variables])
-        self.base, self.exclude = (
-            self._listed(base, vocabulary),
-            self._listed(exclude, vocabulary, alone=True),
+        self.base, self.base_curves = self._listed(base, vocabulary)
+        self.base += [(self.terms.variables.index(variable),) for variable in self.base_curves]
+        self.exclude, self.excluded_curves = self._listed(exclude, vocabulary, alone=True)
+        self.excluded_labels = (
+            *map(vocabulary.label, self.exclude),
+            *(f"s({quote(v.name)}, {level})" for v, level in self.excluded_curves.items()),
         )
-        self.excluded_labels = tuple(map(vocabulary.label, self.exclude))
         named |= {self.terms.variables[i] for term in self.base for i in term}
         # An excluded predictor is never read, so its missing values cost no rows.
         wanted = {i for term in self.terms.kept for i in term}
@@ -124,19 +129,24 @@ class Usable:
 
     def _listed(
         self, labels: Any, vocabulary: Vocabulary, *, alone: bool = False
-    ) -> list[Monomial]:
+    ) -> tuple[list[Monomial], dict[Variable, int]]:
         """Read labels, or terms as a formula spells them. With `alone`, each must be one term."""
-        terms = []
+        terms, curves = [], dict[Variable, int]()
         for label in as_list(labels):
+            if curve := vocabulary.curve(label):
+                variable, level = self.terms.variables[curve[0]], curve[1]
+                curves[variable] = (min if alone else max)(level, curves.get(variable, level))
+                continue
             try:
                 terms.append(vocabulary.parse(label))
             except HeredityError:
                 found = self._formula.respelled(str(label), self.terms.variables)
-                if not found or (alone and len(found) > 1):
+                is_curve = re.search(rf"\b({'|'.join(SPLINES)})\(", str(label))
+                if not found or is_curve or (alone and len(found) > 1):
                     raise
                 # A polynomial's lower powers are excluded with it.
                 terms += [found[0][:1]] if alone and label.startswith("poly(") else found
-        return terms
+        return terms, curves
 
     def _kind(self, variable: Variable) -> Kind:
         if variable.computed:

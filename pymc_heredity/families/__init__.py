@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from pymc_heredity.families.family import Family
 
 # Each is a module here, whose FAMILY is its class. The first is the default; the names are Bambi's.
-FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "negativebinomial", "gamma")
+FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "negativebinomial", "gamma", "t")
 
 
 def family_of(name: object, link: object = None, is_binary: Callable[[], bool] = bool) -> "Family":
@@ -21,3 +21,10 @@ def family_of(name: object, link: object = None, is_binary: Callable[[], bool] =
         return family_of(kind.if_binary, link)
     link = kind.links[0] if link is None else link
     return kind(check_choice(f"For family={name!r}, link", link, kind.links))
+
+
+def heavy_tailed(dof: float) -> "Family":
+    """Give the family of a numeric response whose noise is a t with these degrees of freedom."""
+    from pymc_heredity.families.t import StudentT
+
+    return StudentT(StudentT.links[0], dof=dof)

@@ -45,6 +45,8 @@ class Family(ABC):
     is_least_squares : bool
         Whether the response is the linear predictor plus normal noise. Then the QR reduction is
         sufficient, and weights, group-level terms, wide designs and streaming all work.
+    has_heavy_tails : bool
+        Whether that holds only for a working response, which `fit` finds from the rows.
     is_categorical, is_discrete, takes_trials : bool
         Whether the response is read as classes, is a whole number, and needs `trials=`.
     if_binary : str
@@ -60,6 +62,7 @@ class Family(ABC):
     links: ClassVar[tuple[str, ...]] = ("log",)
     dispersion: ClassVar[str | None] = None
     is_least_squares: ClassVar[bool] = False
+    has_heavy_tails: ClassVar[bool] = False
     is_categorical: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False
     takes_trials: ClassVar[bool] = False
@@ -95,7 +98,7 @@ class Family(ABC):
                 "Precision weights are for a Gaussian response. Use offset= for exposures, or "
                 'family="binomial" with trials= for repeated rows.'
             )
-        if groups and not self.is_least_squares:
+        if groups and (self.has_heavy_tails or not self.is_least_squares):
             raise HeredityError(
                 "Group-level terms are for a Gaussian response. For other families, write a PyMC "
                 "model with ph.Heredity."
@@ -153,6 +156,10 @@ class Family(ABC):
 
         `dispersion` is the vector of its draws.
         """
+
+    def widening(self, prob: float) -> float:
+        """Give, under least squares, the width of the noise's central interval over a normal's."""
+        return 1.0
 
     def response_label(self, response: str) -> str:
         """Name what is predicted."""

@@ -83,10 +83,10 @@ class Marginal(ABC):
     def proposal_weights(self) -> ProposalWeights:
         """What least squares suggests to the jumps. That is valid for any family."""
         encoding, values = self.design.encoding, self.design.rows.values
-        basis = encoding.basis(values[:: 1 + len(values) // _ROWS_FOR_LIKENESS])[:-1]
+        basis = encoding.basis(values[:: 1 + len(values) // _ROWS_FOR_LIKENESS])[: len(encoding.scale)]
         basis = basis - basis.mean(axis=1, keepdims=True)
         basis /= np.maximum(np.linalg.norm(basis, axis=1, keepdims=True), 1e-300)
-        starts = np.cumsum([0, *(len(predictor.mean) for predictor in encoding.predictors)])[:-1]
+        starts = encoding.starts[: len(encoding.predictors)]
         by_predictor = np.maximum.reduceat(abs(basis @ basis.T), starts)
         likeness = np.maximum.reduceat(by_predictor, starts, axis=1)
         return new_proposal_weights(self.design.space, self._screen(), likeness)

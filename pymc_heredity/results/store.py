@@ -13,10 +13,12 @@ import numpy as np
 import xarray as xr
 
 from pymc_heredity._version import __version__
+from pymc_heredity.design.curves import Curve
 from pymc_heredity.design.data import DesignData, Rows, Spec
 from pymc_heredity.design.encoding import Encoding, Predictor
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.groups import Grouping, GroupTerm
+from pymc_heredity.design.noise import Trend, VarianceFunction, Working
 from pymc_heredity.design.reduction import Reduction
 from pymc_heredity.design.response import ROLES
 from pymc_heredity.errors import HeredityError
@@ -203,6 +205,8 @@ def _write_design(design: DesignData, arrays: dict[str, Any]) -> dict[str, Any]:
     arrays["triangle"] = (("triangle_row", "triangle_column"), reduction.triangle)
     arrays["predictor_values"] = (("observation", "predictor"), rows.values)
     by_row = {"response": rows.y, "position": rows.positions, **rows.extras}
+    if rows.working is not None:
+        by_row |= {f"working_{name}": x for name, x in rows.working._asdict().items()}
     arrays |= {name: ("observation", values) for name, values in by_row.items()}
     for k, values in enumerate(rows.groups):
         arrays[f"group_values_{k}"] = (("observation", f"group_column_{k}"), values)
@@ -213,6 +217,7 @@ def _write_design(design: DesignData, arrays: dict[str, Any]) -> dict[str, Any]:
         "standardize": spec.encoding.standardize,
         "family": {"name": spec.family.name, **asdict(spec.family)},
         "mean_weight": spec.mean_weight,
+        "variance": spec.variance and asdict(spec.variance),
         "exclude": spec.excluded,
         "extra_columns": spec.extra_columns,
         "formula_extras": {role: asdict(x) for role, x in spec.formula_extras.items()},
@@ -228,11 +233,11 @@ def _write_design(design: DesignData, arrays: dict[str, Any]) -> dict[str, Any]:
 def _read_design(
     saved: dict[str, Any], group: xr.Dataset, space: Space, terms: np.ndarray
 ) -> DesignData:
-    family = saved["family"]
+    family = dict(saved["family"])
     spec = Spec(
         saved["formula"],
         Variable(**saved["response"]),
-        replace(family_of(family["name"], family["link"]), levels=family["levels"]),
+        replace(family_of(family.pop("name"), family["link"]), **family),
         Encoding(
             space, terms, tuple(map(_read_predictor, saved["predictors"])), saved["standardize"]
         ),
@@ -241,18 +246,25 @@ def _read_design(
         {role: Variable(**x) for role, x in saved.get("formula_extras", {}).items()},
         saved["exclude"],
         saved["mean_weight"],
+        saved.get("variance") and _read_variance(**saved["variance"]),
     )
     extras = {role: group[role].values for role in ROLES if role in group}
     groups = tuple(group[f"group_values_{k}"].values for k in range(len(spec.groupings)))
     values, y, positions = (group[x].values for x in ("predictor_values", "response", "position"))
-    rows = Rows(values, extras, groups, y, positions)
+    working = [group[x].values for name in Working._fields if (x := f"working_{name}") in group]
+    rows = Rows(values, extras, groups, y, positions, Working(*working) if working else None)
     units = saved["y_center"], saved["y_scale"], saved.get("rounding", 0.0)
     reduction = Reduction(group["triangle"].values, saved["n"], spec.encoding.term_of, *units)
     return DesignData(spec, rows, reduction, saved["notices"])
 
 
+def _read_variance(trends: tuple[Any, ...], **rest: Any) -> VarianceFunction:
+    return VarianceFunction(tuple(Trend(*trend) for trend in trends), **rest)
+
+
 def _read_predictor(saved: dict[str, Any]) -> Predictor:
-    return replace(Predictor(**saved), variable=Variable(**saved["variable"]))
+    curve = saved.get("curve") and Curve(**saved["curve"])
+    return replace(Predictor(**saved), variable=Variable(**saved["variable"]), curve=curve)
 
 
 def _read_grouping(saved: dict[str, Any]) -> Grouping:

@@ -1,7 +1,7 @@
 """Term labels such as ``hum^2:temp``, to and from monomials."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 
 from pymc_heredity.errors import HeredityError, suggestion
@@ -11,6 +11,7 @@ Monomial = tuple[int, ...]
 
 MAX_ORDER = 20
 
+_CURVE = re.compile(r"s\(\s*(.+?)\s*(?:,\s*([1-9]))?\s*\)", re.DOTALL)
 _POWER = re.compile(r"(.+?)\s*(?:\^|\*\*)\s*(\d{1,6})", re.DOTALL)
 
 
@@ -56,24 +57,51 @@ def as_list(labels: Iterable[str]) -> list[str]:
 
 
 class Vocabulary:
-    """Reads and writes the labels of monomials in the given predictors."""
+    """Reads and writes the labels of monomials in the given predictors.
 
-    def __init__(self, names: Sequence[str]) -> None:
-        self.names = tuple(names)
+    `curved` has the highest polynomial power of each predictor that has a curve. The powers above
+    that stand for the curve's levels: ``s(x)``, then ``s(x, 2)`` and so on.
+    """
+
+    def __init__(self, names: Sequence[str], curved: Mapping[int, int] | None = None) -> None:
+        self.names, self._curved = tuple(names), curved or {}
         self._shown = [quote(name) for name in names]
         self._position = {name: i for i, name in enumerate(names)}
         self._position |= {_in_backticks(name): i for i, name in enumerate(names)}
         # Spaces inside a call such as log(x + 1) mean nothing.
         self._calls = {name.replace(" ", ""): name for name in names if name.endswith(")")}
 
-    def label(self, monomial: Iterable[int]) -> str:
+    def level(self, monomial: Monomial) -> int:
+        """Give the level of a curve that a monomial stands for, or 0."""
+        if not monomial or monomial[0] != monomial[-1] or monomial[0] not in self._curved:
+            return 0
+        return max(len(monomial) - self._curved[monomial[0]], 0)
+
+    def label(self, monomial: Monomial) -> str:
         """Write a monomial's label."""
+        if level := self.level(monomial):
+            return f"s({self._shown[monomial[0]]}{f', {level}' * (level > 1)})"
         return ":".join(power_label(self._shown[i], power) for i, power in powers(monomial))
 
     def parse(self, label: str) -> Monomial:
         """Read a label whose predictors come in any order."""
         if not isinstance(label, str):
             raise HeredityError(f"A term is a label such as 'a:b' or 'a^2', not {label!r}.")
+        if (curve := self.curve(label)) and curve[0] in self._curved:
+            return (curve[0],) * (self._curved[curve[0]] + curve[1])
+        if curve or self.level(monomial := self._product(label)):
+            raise HeredityError(f"The term {label!r} is not in this space.")
+        return monomial
+
+    def curve(self, label: object) -> tuple[int, int] | None:
+        """Give the predictor and the level, if a label is a curve's."""
+        match = _CURVE.fullmatch(label.strip()) if isinstance(label, str) else None
+        if not match or label in self._position or len(split_at(":", match[0])) > 1:
+            return None
+        inner = self._product(match[1])
+        return (inner[0], int(match[2] or 1)) if len(inner) == 1 else None
+
+    def _product(self, label: str) -> Monomial:
         factors = [self._factor(part) for part in split_at(":", label)]
         factors = [
             (x if x in self._position else self._calls.get(x.replace(" ", ""), x), k)

@@ -117,6 +117,20 @@ def with_ancestors(rows: np.ndarray) -> np.ndarray:
     return np.vstack(levels)
 
 
+def with_terms(rows: np.ndarray, terms: Sequence[Monomial]) -> np.ndarray:
+    """Add new terms to sorted rows, widening them if need be."""
+    width = max([rows.shape[1], *map(len, terms)])
+    rows = np.pad(rows, ((0, 0), (0, width - rows.shape[1])), constant_values=PAD)
+    rows = np.vstack([rows, as_rows(terms, width)])
+    return rows[np.argsort(_sort_keys(rows), kind="stable")]
+
+
+def highest_powers(rows: np.ndarray, n_predictors: int) -> np.ndarray:
+    """Give each predictor's highest power among rows that have their ancestors."""
+    is_pure = ((rows == rows[:, :1]) | (rows == PAD)).all(axis=1)
+    return np.bincount(rows[is_pure, 0], minlength=n_predictors)
+
+
 def descends_from(rows: np.ndarray, monomial: Monomial) -> np.ndarray:
     """Mark the rows that are `monomial` or one of its descendants."""
     marked = np.ones(len(rows), dtype=bool)

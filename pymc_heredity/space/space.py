@@ -20,7 +20,9 @@ class SpaceSpec:
     """All that defines a space, as a small hashable value that survives JSON.
 
     The full model is the surface of order `degree` within `caps` or, without a degree, `terms`
-    with their ancestors.
+    with their ancestors. `curves` has each predictor's number of spline levels, if any has some.
+    They are terms like the powers that would follow its highest, and `base_curves` says how many
+    are in every model.
     """
 
     names: tuple[str, ...]
@@ -30,6 +32,8 @@ class SpaceSpec:
     terms: tuple[Monomial, ...] = ()
     base: tuple[Monomial, ...] = ()
     exclude: tuple[Monomial, ...] = ()
+    curves: tuple[int, ...] = ()
+    base_curves: tuple[int, ...] = ()
 
 
 def check_degree(degree: object) -> int:
@@ -46,8 +50,14 @@ class Space:
     def __init__(self, spec: SpaceSpec) -> None:
         self.spec, self.predictors, self.vocabulary = spec, spec.names, Vocabulary(spec.names)
         self.heredity = check_choice("heredity", spec.heredity, HEREDITIES)
-        full = self._full_model()
-        self.base_rows = monomials.with_ancestors(monomials.as_rows(spec.base, full.shape[1]))
+        full, base = self._polynomial(), spec.base
+        self.degrees = monomials.highest_powers(full, len(spec.names))
+        if spec.curves:
+            curved = {j: int(self.degrees[j]) for j, levels in enumerate(spec.curves) if levels}
+            self.vocabulary = Vocabulary(spec.names, curved)
+            full = monomials.with_terms(full, self._curve_terms(spec.curves))
+            base += self._curve_terms(spec.base_curves)
+        self.base_rows = monomials.with_ancestors(monomials.as_rows(base, full.shape[1]))
         self.rows = full[monomials.find(self.base_rows, full) < 0]
         self.graph, self.n_terms = TermGraph.of(self.rows, self.heredity), len(self.rows)
 
@@ -77,6 +87,15 @@ class Space:
         rank = np.argsort(np.argsort(self.predictors))
         # Square roots keep different sets of terms from having one sum.
         return np.sqrt(np.append(np.sqrt(rank + np.pi), 0)[self.rows].sum(axis=1))
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """The level of each selectable term that is a curve's, and zero for the rest."""
+        return self.levels_of(self.rows)
+
+    def levels_of(self, rows: np.ndarray) -> np.ndarray:
+        """Give `levels` for any terms of the full model."""
+        return np.maximum((rows == rows[:, :1]).sum(axis=1) - self.degrees[rows[:, 0]], 0)
 
     def labels(self, terms: np.ndarray | slice) -> tuple[str, ...]:
         """Label some terms, given by number or by indicators."""
@@ -112,6 +131,7 @@ class Space:
         return other is self or (
             isinstance(other, Space)
             and (self.predictors, self.heredity) == (other.predictors, other.heredity)
+            and np.array_equal(self.degrees, other.degrees)
             and np.array_equal(self.rows, other.rows)
             and np.array_equal(self.base_rows, other.base_rows)
         )
@@ -119,7 +139,12 @@ class Space:
     def __hash__(self) -> int:
         return hash((self.predictors, self.heredity, self.n_terms))
 
-    def _full_model(self) -> np.ndarray:
+    def _curve_terms(self, counts: tuple[int, ...]) -> tuple[Monomial, ...]:
+        return tuple(
+            (j,) * (self.degrees[j] + 1 + k) for j, count in enumerate(counts) for k in range(count)
+        )
+
+    def _polynomial(self) -> np.ndarray:
         spec = self.spec
         if spec.degree is None:
             rows = monomials.with_ancestors(monomials.as_rows(spec.terms))

@@ -97,7 +97,8 @@ def test_predict(run, data, idata, flags, options):
     status, out, err = run("predict", "result.nc", "new.csv", *flags.split())
     expected = new.join(ph.predict(idata, new, **options))
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out)), expected, rtol=1e-12)
-    assert (status, err) == (0, "Notice: No prediction for 1 of 9 rows, for missing values.\n")
+    assert status == 0
+    assert err.startswith("Notice: No prediction for 1 of 9 rows, for missing values")
 
 
 def test_predict_to_a_file_and_from_its_own_output(run, folder):

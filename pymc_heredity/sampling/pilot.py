@@ -1,0 +1,75 @@
+"""Fitting the noise before the search, by turns with a short search for a pilot model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_heredity.design.data import DesignData, reduced
+from pymc_heredity.design.reweighting import FEWEST_ROWS, Reweighting
+from pymc_heredity.errors import HeredityError
+from pymc_heredity.families import heavy_tailed
+from pymc_heredity.marginals.choice import marginal_of
+from pymc_heredity.priors.coefficient import CoefficientPrior
+from pymc_heredity.priors.model import ModelPrior, cells_of
+from pymc_heredity.sampling.chains import new_chain
+from pymc_heredity.search.prior.log_priors import log_priors
+
+_ROUNDS = 4
+_JUMPS = 600
+
+
+def with_fitted_noise(
+    design: DesignData,
+    prior: ModelPrior,
+    coef_prior: CoefficientPrior,
+    fits_variance: bool,
+    flexible: bool,
+) -> DesignData:
+    """Give the design reweighted for the noise that was asked for or, if `flexible`, is needed."""
+    rows, family = design.rows, design.family
+    is_possible = family.is_least_squares and not design.spec.groupings
+    if fits_variance and not is_possible:
+        raise HeredityError(
+            'variance="fitted" is for a Gaussian or t response without group-level terms. Leave '
+            "it out; flexible=True still gives the curves."
+        )
+    flexible = flexible and is_possible and len(rows.y) >= FEWEST_ROWS
+    if not (flexible or fits_variance or family.has_heavy_tails):
+        return design
+    margin = -np.inf if family.has_heavy_tails else None if flexible else np.inf
+    current, terms = design, None
+    for _ in range(_ROUNDS):
+        if np.array_equal(terms, terms := _best_terms(current, prior, coef_prior, terms)):
+            break
+        noise = Reweighting(design, terms, fits_variance or flexible, margin)
+        current = _reweighted(design, noise)
+        if noise.is_plain:
+            break
+    return current
+
+
+def _best_terms(
+    design: DesignData, prior: ModelPrior, coef_prior: CoefficientPrior, start: np.ndarray | None
+) -> np.ndarray:
+    """Give the best model that a short chain scores. Its seed is fixed, and so is the noise."""
+    rng = np.random.default_rng(0)
+    chain = new_chain(marginal_of(design, coef_prior), prior, rng, keep_scored=True)
+    chain.watch(None)
+    if start is not None:
+        chain.gamma[start] = True
+    chain.run(1, _JUMPS)
+    table = chain.take_scored()
+    best = np.argmax(table.score + log_priors(cells_of(prior, design.space), table.models))
+    return np.sort(table.models[[best]].indices)
+
+
+def _reweighted(design: DesignData, noise: Reweighting) -> DesignData:
+    if noise.is_plain:
+        return design
+    spec, rows = design.spec, design.rows
+    if noise.variance.trends:
+        spec = replace(spec, variance=noise.variance)
+    if np.isfinite(noise.dof):
+        spec = replace(spec, family=heavy_tailed(float(noise.dof)))
+        rows = replace(rows, working=noise.working())
+    return reduced(spec, rows, design.notices, design.is_wide)
