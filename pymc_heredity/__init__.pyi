@@ -10,6 +10,7 @@ from .answers.selection import select as select
 from .answers.sensitivities import sensitivity as sensitivity
 from .answers.summaries import summary as summary
 from .answers.tables import inclusion as inclusion, top_models as top_models
+from .checks.adequacy import check as check
 from .checks.diagnostics import diagnose as diagnose
 from .design.design import Design as Design
 from .errors import HeredityError as HeredityError, HeredityWarning as HeredityWarning

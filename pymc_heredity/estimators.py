@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_heredity.answers.averaging import average_of
-from pymc_heredity.answers.prediction import at_rows, warn_if_far, warn_if_inestimable
+from pymc_heredity.answers.prediction import at_rows, warn_if_inestimable
 from pymc_heredity.answers.selection import Using
 from pymc_heredity.answers.tables import inclusion
+from pymc_heredity.checks.extrapolation import warn_if_far
 from pymc_heredity.design.data import Rows
 from pymc_heredity.design.table import Table
 from pymc_heredity.errors import HeredityError

@@ -8,6 +8,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from pymc_heredity.checks.adequacy import warn_if_unsuitable
 from pymc_heredity.checks.diagnostics import warn_if_untrusted
 from pymc_heredity.design.learning import TINY, Options
 from pymc_heredity.design.partitions import active_client
@@ -24,6 +25,7 @@ from pymc_heredity.marginals.choice import marginal_of
 from pymc_heredity.priors.coefficient import CoefficientPrior, Intrinsic, check_coefficient_prior
 from pymc_heredity.priors.model import HLP, HOP, MixturePrior, ModelPrior, check_model_prior
 from pymc_heredity.results.build import new_result
+from pymc_heredity.results.posterior import Posterior
 from pymc_heredity.sampling.exploration import (
     enumerate_models,
     is_cheap_to_enumerate,
@@ -177,10 +179,12 @@ def fit(
         record = _record(method, schedule, settings, random_seed)
         if flexible or fits_variance or smooth:
             record |= {"flexible": flexible, "smooth": smooth, "variance": variance, "family": family}
-        idata = new_result(replace(run, settings=run.settings | record), stats)
+        run = replace(run, settings=run.settings | record)
+        idata = new_result(run, stats)
         # After Ctrl-C, which has warned already, the user is waiting.
         if run.gamma.shape[:2] == (schedule.chains, schedule.draws):
-            warn_if_untrusted(run)
+            warn_if_untrusted(posterior := Posterior(run))
+            warn_if_unsuitable(posterior)
     return idata
 
 

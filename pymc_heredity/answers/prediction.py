@@ -9,6 +9,7 @@ import pandas as pd
 from pymc_heredity.answers.averaging import Average, average_of
 from pymc_heredity.answers.estimability import by_estimating_models
 from pymc_heredity.answers.selection import Using
+from pymc_heredity.checks.extrapolation import warn_if_far
 from pymc_heredity.design.data import DesignData, Rows
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.response import check_extras, read_vector
@@ -16,8 +17,6 @@ from pymc_heredity.design.table import Table
 from pymc_heredity.errors import HeredityError, check_choice, check_number, listing, warn
 
 _BLOCK_CELLS = 1 << 22
-# How far beyond a predictor's range is far, as a share of that range.
-_FAR = 0.5
 
 
 def predict(
@@ -139,19 +138,3 @@ def _extras(design: DesignData, table: Table, given: dict[str, Any]) -> dict[str
         raise HeredityError("Precision weights are for a Gaussian response.")
     check_extras(extras, table)
     return extras
-
-
-def warn_if_far(design: DesignData, table: Table, values: np.ndarray) -> None:
-    """Warn of rows whose predictors are far outside the range that was fitted."""
-    low, high = design.rows.values.min(axis=0), design.rows.values.max(axis=0)
-    far = np.maximum(low - values, values - high) > _FAR * (high - low)
-    if far.any():
-        details = (
-            f"{design.space.predictors[j]} is {values[far[:, j].argmax(), j]:g} in "
-            f"{table.row(far[:, j].argmax())}, against {low[j]:g} to {high[j]:g}"
-            for j in np.flatnonzero(far.any(axis=0))
-        )
-        warn(
-            f"{far.any(axis=1).sum():,} of {len(values):,} rows are far outside the range of the "
-            f"fit's data, where a polynomial extrapolates badly: {listing(details, 3)}."
-        )

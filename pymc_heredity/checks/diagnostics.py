@@ -15,7 +15,6 @@ from pymc_heredity.results.container import get_group
 from pymc_heredity.results.display import Displayed, Section, rounded
 from pymc_heredity.results.monte_carlo import Mixing, mixing
 from pymc_heredity.results.posterior import ESTIMATORS, FROM_DRAWS, Posterior
-from pymc_heredity.results.run import Run
 from pymc_heredity.search.scorers.columns import MAX_WIDE_RANK
 from pymc_heredity.search.walk.jumps import JUMPS
 
@@ -123,9 +122,9 @@ def _acceptance(stats: Any) -> dict[str, float]:
     return {k: float(stats[f"{k}_accepted"].sum() / stats[f"{k}_proposed"].sum()) for k in used}
 
 
-def warn_if_untrusted(run: Run) -> None:
+def warn_if_untrusted(posterior: Posterior) -> None:
     """Warn if a new run has a problem."""
-    checks = Checks(Posterior(run))
+    checks = Checks(posterior)
     if checks.problems:
         warn(checks.verdict)
 

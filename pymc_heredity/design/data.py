@@ -93,9 +93,12 @@ class Rows:
         return self.extras.get("trials", np.ones(len(self.values)))
 
     def take(self, rows: np.ndarray | slice) -> "Rows":
-        """Give what predicts some of the rows."""
+        """Keep some of the rows."""
         extras = {role: values[rows] for role, values in self.extras.items()}
-        return Rows(self.values[rows], extras, tuple(values[rows] for values in self.groups))
+        fitted = (self.y[rows], self.positions[rows]) if len(self.y) else (self.y, self.positions)
+        working = self.working and Working(*(x[rows] for x in self.working))
+        groups = tuple(values[rows] for values in self.groups)
+        return Rows(self.values[rows], extras, groups, *fitted, working)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_heredity.design.encoding import Encoding
+from pymc_heredity.errors import listing
 
 FITTED = -1
 """Stands for the fitted value among the predictors' numbers."""
@@ -37,6 +38,11 @@ class VarianceFunction:
         for feature, knots, heights in self.trends:
             total += np.interp(fitted if feature == FITTED else values[:, feature], knots, heights)
         return np.exp(np.maximum(total, self.floor))
+
+    def follows(self, names: tuple[str, ...]) -> str:
+        """Name what the variance changes with."""
+        features = (trend.feature for trend in self.trends)
+        return listing("the fitted value" if j == FITTED else names[j] for j in features)
 
     def at(self, encoding: Encoding, values: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """Give the same, after finding the fitted values."""

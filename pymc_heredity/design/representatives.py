@@ -21,6 +21,11 @@ _MAX_LEVELS = MAX_COLUMNS + 2
 _GOLDEN = (5**0.5 - 1) / 2
 
 
+def evenly(positions: np.ndarray, share: float) -> np.ndarray:
+    """Mark a share of the rows at these positions."""
+    return positions * _GOLDEN % 1 < share
+
+
 @dataclass(frozen=True)
 class Representatives:
     """Picks a `share` of the rows, and the first rows to show each thing that the rules look for.
@@ -37,7 +42,7 @@ class Representatives:
 
     def __call__(self, part: pd.DataFrame, *, is_all: bool = False) -> pd.DataFrame:
         """Thin a part of the table or, with `is_all`, the rows kept from every part."""
-        table, keep = Table(part), part.index.to_numpy() * _GOLDEN % 1 < self.share
+        table, keep = Table(part), evenly(part.index.to_numpy(), self.share)
         columns = {name: table.column(name) for name in table.names}
         usable = ~np.any([columns[name].isna() for name in self.required], axis=0)
         if self.weights in columns:

@@ -4,13 +4,13 @@ Each row is judged by its residual from a fit to the others, so that one with mu
 hide. docs/untidy.md has the method.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from pymc_heredity.design.data import DesignData
+from pymc_heredity.design.data import DesignData, Rows
+from pymc_heredity.design.encoding import mean_and_sd
 from pymc_heredity.design.noise import FITTED, Trend, VarianceFunction, Working
 
 DEGREES_OF_FREEDOM = np.array([2, 2.5, 3, 4, 5, 7, 10, 15, 30, np.inf])
@@ -19,7 +19,6 @@ DEGREES_OF_FREEDOM = np.array([2, 2.5, 3, 4, 5, 7, 10, 15, 30, np.inf])
 FEWEST_ROWS = 40
 """Fewer rows than this say too little of their noise for it to be examined unasked."""
 
-_SWEEPS = 4
 _MOST_FEATURES = 40
 # A mean square, against the response's, below which residuals are the machine's rounding.
 _EXACT = 1e-24
@@ -124,9 +123,9 @@ def examined(design: DesignData, terms: np.ndarray, most: int = _MOST_FEATURES) 
     return np.setdiff1d(np.vstack([space.base_rows, space.rows[terms]]), [-1])[:most].tolist()
 
 
-def features_of(design: DesignData, terms: np.ndarray) -> list[Feature]:
+def features_of(design: DesignData, terms: np.ndarray, values: np.ndarray) -> list[Feature]:
     """Give the predictors that the variance may follow."""
-    values, predictors = design.rows.values, design.encoding.predictors
+    predictors = design.encoding.predictors
     return [
         Feature.of(j, values[:, j], predictors[j].levels is not None)
         for j in examined(design, terms)
@@ -153,31 +152,36 @@ def trend_tests(
 
 
 class Reweighting:
-    """The noise of a response around the model that has `terms`.
+    """The noise of `rows`, which have prior `weights`, around a regression on `columns`.
 
-    `margin` is the log likelihood by which a t must beat the normal, by default as in BIC.
+    The variance is fitted if there are `features`. `margin` is the log likelihood by which a t
+    must beat the normal, by default as in BIC.
     """
 
     def __init__(
-        self, design: DesignData, terms: np.ndarray, fits_variance: bool, margin: float | None
+        self,
+        rows: Rows,
+        columns: np.ndarray,
+        weights: np.ndarray,
+        features: list[Feature] | None,
+        margin: float | None,
+        sweeps: int = 4,
     ) -> None:
-        rows, reduction = design.rows, design.reduction
-        self._rows, self._units = rows, (reduction.y_center, reduction.y_scale)
-        self._y = (rows.y - rows.offset - reduction.y_center) / reduction.y_scale
-        self._columns = replace(design.encoding, terms=terms).with_intercept(rows.values)
+        center, self._unit = mean_and_sd(rows.y - rows.offset)
+        self._rows, self._columns, self._features = rows, columns, features or []
+        self._y = (rows.y - rows.offset - center) / self._unit
         self._margin = np.log(len(rows.y)) / 2 + 1 if margin is None else margin
-        self._weights = self.precision = design.spec.weights(rows)
-        self._features = features_of(design, terms) if fits_variance else []
+        self._weights = self.precision = weights
         self.variance, self.dof, self.z = VarianceFunction((), 0.0), np.inf, np.zeros(len(rows.y))
-        for _ in range(_SWEEPS):
+        for _ in range(sweeps):
             self._refit()
-            if fits_variance:
-                coefficients = self._fit.coefficients * reduction.y_scale
-                coefficients[0] += reduction.y_center
-                fitted = self._columns @ coefficients + rows.offset
-                pilot = tuple(terms.tolist()), tuple(coefficients.tolist())
-                self.variance = VarianceFunction(self._trends(fitted), _FLOOR, *pilot)
-                self.precision = self._weights / self.variance.given(rows.values, fitted)
+            if features is not None:
+                coefficients = self._fit.coefficients * self._unit
+                coefficients[0] += center
+                fitted = columns @ coefficients + rows.offset
+                trends = self._trends(fitted)
+                self.variance = VarianceFunction(trends, _FLOOR, (), tuple(coefficients.tolist()))
+                self.precision = weights / self.variance.given(rows.values, fitted)
             self._fit_tails()
             if self.is_plain:
                 break
@@ -196,7 +200,7 @@ class Reweighting:
         # The overall weight changes no probability. This one makes sigma the scale of the t.
         left = max(len(residuals) - fit.frame.shape[1], 1)
         weight *= self._scale**2 * left / max((self.precision * weight) @ residuals**2, _EXACT)
-        y = self._rows.y + (residuals - fit.residuals) * self._units[1]
+        y = self._rows.y + (residuals - fit.residuals) * self._unit
         return Working(y, weight, pull / (1 + 1 / self.dof))
 
     def _refit(self) -> None:
@@ -223,7 +227,7 @@ class Reweighting:
         widths: dict[int, int] = {}
         given, theta = np.ones((len(squares), 1)), np.zeros(1)
         for _ in range(_MOST_TRENDS + 1):
-            theta, scores = _log_linear(given, squares, robust)
+            theta, scores = log_linear(given, squares, robust)
             tests = np.array(trend_tests(features, scores, given))
             gains = tests[:, 0] - 4 * tests[:, 1] - 2 * np.log(len(features))
             gains[0] += 2 * np.log(len(features)) - 2
@@ -234,7 +238,7 @@ class Reweighting:
             given = np.hstack([given[:, :1], *parts])
         if not widths:
             return ()
-        theta = _log_linear(given, squares, robust if self._margin < np.inf else np.inf)[0][1:]
+        theta = log_linear(given, squares, robust if self._margin < np.inf else np.inf)[0][1:]
         shift = np.median(given[:, 1:] @ theta) / len(widths)
         trends = []
         slopes_of = np.split(theta, np.cumsum(list(widths.values())))
@@ -245,7 +249,7 @@ class Reweighting:
         return tuple(trends)
 
 
-def _log_linear(
+def log_linear(
     columns: np.ndarray, squares: np.ndarray, dof: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fit the log of the squared scale by Fisher scoring, and give each row's score too."""

@@ -11,6 +11,7 @@ from pymc_heredity.model.compat import pm
 from pymc_heredity.model.target import Target, indicators
 from pymc_heredity.results.build import add_run
 from pymc_heredity.results.container import get_group
+from pymc_heredity.results.posterior import Posterior
 from pymc_heredity.results.run import Run, parts_of, pool_tables
 from pymc_heredity.sampling.chains import draw_given, draw_nuisance
 from pymc_heredity.search.keys import keys_of
@@ -73,7 +74,7 @@ def complete(
     found = np.arange(target.space.n_terms), gamma, conditional, scores, table
     run = Run(target.space, target.prior, *found, None, marginal, settings, parameters)
     add_run(idata, run, target.name, None if target.likelihood is None else target.likelihood.name)
-    warn_if_untrusted(run)
+    warn_if_untrusted(Posterior(run))
     return idata
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_heredity.design.data import DesignData, reduced
-from pymc_heredity.design.reweighting import FEWEST_ROWS, Reweighting
+from pymc_heredity.design.reweighting import FEWEST_ROWS, Reweighting, features_of
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.families import heavy_tailed
 from pymc_heredity.marginals.choice import marginal_of
@@ -41,8 +41,10 @@ def with_fitted_noise(
     for _ in range(_ROUNDS):
         if np.array_equal(terms, terms := _best_terms(current, prior, coef_prior, terms)):
             break
-        noise = Reweighting(design, terms, fits_variance or flexible, margin)
-        current = _reweighted(design, noise)
+        columns = replace(design.encoding, terms=terms).with_intercept(rows.values)
+        features = features_of(design, terms, rows.values) if fits_variance or flexible else None
+        noise = Reweighting(rows, columns, design.spec.weights(rows), features, margin)
+        current = _reweighted(design, noise, terms)
         if noise.is_plain:
             break
     return current
@@ -63,12 +65,12 @@ def _best_terms(
     return np.sort(table.models[[best]].indices)
 
 
-def _reweighted(design: DesignData, noise: Reweighting) -> DesignData:
+def _reweighted(design: DesignData, noise: Reweighting, terms: np.ndarray) -> DesignData:
     if noise.is_plain:
         return design
     spec, rows = design.spec, design.rows
     if noise.variance.trends:
-        spec = replace(spec, variance=noise.variance)
+        spec = replace(spec, variance=replace(noise.variance, terms=tuple(terms.tolist())))
     if np.isfinite(noise.dof):
         spec = replace(spec, family=heavy_tailed(float(noise.dof)))
         rows = replace(rows, working=noise.working())
