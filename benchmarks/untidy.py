@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import pymc_heredity as ph
 from pymc_heredity.checks.adequacy import warn_if_unsuitable
@@ -57,7 +58,43 @@ def hinged(rng: Rng, n: int) -> Sample:
     return x, mean + 0.5 * rng.normal(size=n)
 
 
+def skewed(rng: Rng, n: int) -> Sample:
+    """Lognormal errors, and saturation in predictors that are strongly correlated."""
+    x = np.exp(0.7 * correlated(rng, n, 0.8))
+    mean = 4 * x[:, 0] / (1 + x[:, 0]) + np.sqrt(x[:, 1]) + 0.5 * x[:, 2]
+    return x, mean + 0.4 * rng.lognormal(0, 0.8, n)
+
+
+def waved(rng: Rng, n: int) -> Sample:
+    """A wave and a step in bounded predictors, with t errors of three degrees of freedom."""
+    x = special.ndtr(correlated(rng, n, 0.7))
+    mean = np.sin(7 * x[:, 0]) + 1.5 * (x[:, 1] > 0.7) + 2 * x[:, 2]
+    return x, mean + 0.4 * rng.standard_t(3, n)
+
+
+def bow_tied(rng: Rng, n: int) -> Sample:
+    """Noise that grows at both ends of two predictors, whatever the mean is."""
+    x = correlated(rng, n)
+    return x, x[:, :3].sum(axis=1) + (0.3 + 0.4 * (x[:, :2] ** 2).sum(axis=1)) * rng.normal(size=n)
+
+
+def mistyped(rng: Rng, n: int) -> Sample:
+    """One row in a hundred has a predictor, and one in a hundred the response, ten times too big."""
+    x = 5 + correlated(rng, n)
+    y = x[:, :3].sum(axis=1) + rng.normal(size=n)
+    slips = np.flatnonzero(rng.random(n) < 0.01)
+    x[slips, rng.integers(3, size=len(slips))] *= 10
+    return x, y * np.where(rng.random(n) < 0.01, 10, 1)
+
+
+def counted(rng: Rng, n: int) -> Sample:
+    """Counts whose mean adds convex effects of predictors that are often zero."""
+    x = np.maximum(correlated(rng, n, 0.6) + 0.4, 0)
+    return x, rng.poisson(1 + np.exp(x[:, 0]) + x[:, 1] ** 3 + 3 * x[:, 2]).astype(float)
+
+
 KINDS = {kind.__name__: kind for kind in (clean, outliers, fanning, curved, hinged)}
+KINDS |= {kind.__name__: kind for kind in (skewed, waved, bow_tied, mistyped, counted)}
 
 
 def table(kind: str, n: int, seed: int, with_product: bool = False) -> pd.DataFrame:

@@ -15,9 +15,11 @@ from pymc_heredity.design.noise import FITTED
 from pymc_heredity.design.reweighting import (
     FEWEST_ROWS,
     Feature,
+    Problem,
     Regression,
     Reweighting,
     features_of,
+    fit_noise,
     fit_tails,
     log_linear,
     trend_tests,
@@ -139,7 +141,7 @@ class Assumptions:
         margin = -np.inf if has_t or self._n < FEWEST_ROWS else _GAIN
         features = self._features if self._tests_variance else None
         weights = self._design.spec.weights(working.rows)
-        return Reweighting(working.rows, columns, weights, features, margin, sweeps=2)
+        return fit_noise(Problem(working.rows, columns, weights, features, margin), most_sweeps=2)
 
     @cached_property
     def _mended(self) -> tuple[CrossProducts, list[int]]:

@@ -15,6 +15,8 @@ from pymc_heredity.design.reduction import span
 _INTERVALS = 16
 _ROWS_PER_COLUMN = 8
 _MOST_ROWS = 20_000
+# The share of the normal scores' range that has knots. Farther out too few rows would hold them.
+_REACH = 0.6
 
 
 @dataclass(frozen=True)
@@ -24,11 +26,7 @@ class Curve:
     Attributes
     ----------
     limits : pair of float
-        The range of the data. Beyond it every column goes on as a straight line.
-    fences : pair of float
-        The range to which the predictor is held in a product with another.
-    degree : int
-        The highest power among its polynomial terms.
+        The range of the data.
     widths : tuple of int
         The number of columns of each level.
     knots, heights
@@ -38,8 +36,6 @@ class Curve:
     """
 
     limits: tuple[float, float]
-    fences: tuple[float, float]
-    degree: int
     widths: tuple[int, ...] = ()
     knots: tuple[float, ...] = ()
     heights: tuple[tuple[float, ...], ...] = ()
@@ -47,10 +43,10 @@ class Curve:
 
     @classmethod
     def learn(cls, values: np.ndarray, degree: int, most_levels: int = 4) -> "Curve":
-        """Place the knots, and keep the levels that the values can support."""
+        """Place the knots, and keep the levels that add to a polynomial of this `degree`."""
         distinct = np.unique(values)
         limits = float(distinct[0]), float(distinct[-1])
-        plain = cls(limits, _fences(distinct), degree)
+        plain = cls(limits)
         room = min(len(distinct) - 1, len(values) // _ROWS_PER_COLUMN) - degree
         # Beside a square, one more column would be nearly that square again.
         counts = [k for k in (2, 4, 8, 16)[degree > 1 :] if k - 1 <= room][:most_levels]
@@ -73,45 +69,23 @@ class Curve:
         weights = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])[:, degree + 1 :]
         return cls(
             limits,
-            plain.fences,
-            degree,
             tuple(int(width) for width in np.bincount(level[kept]) if width),
             tuple(knots.tolist()),
             tuple(map(tuple, (heights[:, kept] @ weights[degree + 1 :]).tolist())),
             tuple(map(tuple, weights[: degree + 1].tolist())),
         )
 
-    @property
-    def n_rows(self) -> int:
-        """The number of rows that `basis` gives."""
-        return self.degree + sum(self.widths)
-
     def position(self, values: np.ndarray) -> np.ndarray:
         """Put values on the scale from 0 to 1 between the limits."""
         low, high = self.limits
         return (values / 2 - low / 2) / (high / 2 - low / 2)
 
-    def basis(self, values: np.ndarray, center: float, scale: float) -> np.ndarray:
-        """Give as rows the factor for products, the powers from 2 up, and the splines."""
-        held, z = (np.clip(values, *ends) for ends in (self.fences, self.limits))
-        z, beyond = (z - center) / scale, (values - z) / scale
-        powers = [z**k + k * z ** (k - 1) * beyond for k in range(2, self.degree + 1)]
-        return np.vstack([(held - center) / scale, *powers, self.splines(values).T])
-
     def splines(self, values: np.ndarray) -> np.ndarray:
         """Give the columns of all the levels, which in the data have a mean square of one."""
         if not self.widths:
             return np.empty((len(values), 0))
-        at = np.clip(position := self.position(values), 0, 1)
-        overlap = np.array(self.overlap)
-        columns = self._spline(at) + np.vander(at, len(overlap), True) @ overlap
-        for end in (0, 1):
-            outside = (at == end) & (position != end)
-            slope = self._spline(end, 1) + np.polynomial.polynomial.polyval(
-                end, np.polynomial.polynomial.polyder(overlap)
-            )
-            columns[outside] += np.outer(position[outside] - end, slope)
-        return columns
+        at = self.position(values)
+        return self._spline(at) + np.vander(at, len(self.overlap), True) @ np.array(self.overlap)
 
     @cached_property
     def _spline(self) -> "scipy.interpolate.CubicSpline":
@@ -124,8 +98,7 @@ def _spline(knots: np.ndarray, heights: np.ndarray) -> "scipy.interpolate.CubicS
 
 def _knots(distinct: np.ndarray, intervals: int) -> np.ndarray:
     """Space knots evenly in normal scores, since products feed on what a curve misses in a tail."""
-    import os
-    edge = float(os.environ.get("EDGE", 0.8)) * scipy.special.ndtri(1 - 1 / (len(distinct) + 1))
+    edge = _REACH * scipy.special.ndtri(1 - 1 / (len(distinct) + 1))
     inner = scipy.special.ndtr(np.linspace(-edge, edge, intervals + 1)[1:-1])
     return np.quantile(distinct, [0, *inner, 1])
 
@@ -134,10 +107,3 @@ def _finer(knots: np.ndarray, intervals: int, is_first: bool) -> np.ndarray:
     """Give at all the knots the heights of the splines that a level adds to the one before it."""
     own = knots[:: (len(knots) - 1) // intervals]
     return _spline(own, np.eye(len(own))[:, 1 : -1 : 1 if is_first else 2])(knots)
-
-
-def _fences(distinct: np.ndarray) -> tuple[float, float]:
-    import os
-    low, high = np.quantile(distinct, [0.1, 0.9])
-    reach = float(os.environ.get("REACH", 100)) * (high - low)
-    return float(max(distinct[0], low - reach)), float(min(distinct[-1], high + reach))

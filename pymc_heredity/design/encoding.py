@@ -19,6 +19,7 @@ from pymc_heredity.space.labels import Monomial, power_label, powers, quote
 from pymc_heredity.space.space import Space
 
 _BLOCK_CELLS = 1 << 17
+_TANGENT_STEP = 1e-4
 
 
 def read_numbers(variable: Variable, table: Table) -> np.ndarray:
@@ -162,23 +163,23 @@ class Encoding:
         first[list(self._curves)] = [block for block, _ in self._curves.values()]
         level = self.space.levels_of(rows)
         blocks = np.where(level[:, None] > 0, monomials.PAD, rows)
-        blocks[level > 0, 0] = (first[rows[:, 0]] + level)[level > 0]
+        blocks[level > 0, 0] = (first[rows[:, 0]] + level - 1)[level > 0]
         return blocks
 
     @cached_property
     def _curves(self) -> dict[int, tuple[int, Curve]]:
-        """Each curve by predictor, with its first block: that of its products and powers."""
+        """Each curve by predictor, with the block of its first level."""
         curves, block = {}, len(self.predictors)
         for j, predictor in enumerate(self.predictors):
             if predictor.curve is not None:
                 curves[j] = block, predictor.curve
-                block += 1 + len(predictor.curve.widths)
+                block += len(predictor.curve.widths)
         return curves
 
     @cached_property
     def _basis_widths(self) -> np.ndarray:
         """Each block's number of basis columns, and then 1 for the padding."""
-        added = [k for _, curve in self._curves.values() for k in (curve.degree, *curve.widths)]
+        added = [k for _, curve in self._curves.values() for k in curve.widths]
         return np.array([*(len(predictor.mean) for predictor in self.predictors), *added, 1])
 
     @cached_property
@@ -210,22 +211,10 @@ class Encoding:
             rows = np.column_stack([rows[source], starts[predictor[term]] + within])
         return term, rows.astype(np.int32)
 
-    @cached_property
+    @property
     def factors(self) -> np.ndarray:
         """The basis columns whose product is each column, as a padded row."""
-        plain = self._layout[1]
-        if not self._curves:
-            return plain
-        held = np.append(np.arange(self._basis_widths[:-1].sum()), monomials.PAD).astype(np.int32)
-        for j, (first, _) in self._curves.items():
-            held[self.starts[j]] = self.starts[first]
-        factors, order = held[plain], monomials.orders(plain)
-        is_pure = (plain == plain[:, :1]).sum(axis=1) == order
-        factors[order == 1] = plain[order == 1]
-        power = is_pure & (order > 1) & (factors[:, 0] != plain[:, 0])
-        factors[power, 0] += order[power] - 1
-        factors[power, 1:] = monomials.PAD
-        return factors
+        return self._layout[1]
 
     @cached_property
     def monomials(self) -> list[Monomial]:
@@ -259,7 +248,6 @@ class Encoding:
         labels = [label for predictor in self.predictors for label in predictor.labels]
         for j, (_, curve) in self._curves.items():
             name = quote(self.predictors[j].variable.name)
-            labels += [""] * curve.degree
             labels += [f"s({name})[{k + 1}]" for k in range(sum(curve.widths))]
         return labels
 
@@ -336,9 +324,7 @@ class Encoding:
     def basis(self, values: np.ndarray, *, raw: bool = False) -> np.ndarray:
         """Give the basis columns as rows, then a row of ones for a monomial's padding to pick."""
         parts = [_basis(v, p.levels).T for v, p in zip(values.T, self.predictors, strict=True)]
-        for j, (_, curve) in self._curves.items():
-            units = (0, 1) if raw else (self.center[self.starts[j]], self.scale[self.starts[j]])
-            parts.append(curve.basis(values[:, j], *units))
+        parts += [curve.splines(values[:, j]).T for j, (_, curve) in self._curves.items()]
         basis = np.vstack([*parts, np.ones(len(values))])
         if not raw:
             basis[: len(self.scale)] -= self.center[:, None]
@@ -347,6 +333,21 @@ class Encoding:
 
     def columns(self, values: np.ndarray, *, raw: bool = False) -> np.ndarray:
         """Form the columns from the output of `read`: as computed with, or in the data's units."""
+        if not self._curves:
+            return self._products(values, raw)
+        low, high = np.full((2, len(self.predictors)), [[-np.inf], [np.inf]])
+        for j, (_, curve) in self._curves.items():
+            low[j], high[j] = curve.limits
+        # Beyond the range of a predictor that may bend, every column goes on in a straight line.
+        edge = values.clip(low, high)
+        columns, steps = self._products(edge, raw), (abs(values - edge) / (high - low)).max(axis=1)
+        if (outside := steps > 0).any():
+            steps, edge = steps[outside, None] / _TANGENT_STEP, edge[outside]
+            behind = self._products(edge - (values[outside] - edge) / steps, raw)
+            columns[outside] += steps * (columns[outside] - behind)
+        return columns
+
+    def _products(self, values: np.ndarray, raw: bool) -> np.ndarray:
         basis = self.basis(values, raw=raw)
         columns = basis[self.factors[:, 0]]
         for factor in self.factors.T[1:]:

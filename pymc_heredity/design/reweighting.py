@@ -19,6 +19,10 @@ DEGREES_OF_FREEDOM = np.array([2, 2.5, 3, 4, 5, 7, 10, 15, 30, np.inf])
 FEWEST_ROWS = 40
 """Fewer rows than this say too little of their noise for it to be examined unasked."""
 
+GAIN = 0.1
+"""The log likelihood per row that a refit must gain. Without this, rows that the mean misses
+would be taken for noisy ones, and then be missed by more."""
+
 _MOST_FEATURES = 40
 # A mean square, against the response's, below which residuals are the machine's rounding.
 _EXACT = 1e-24
@@ -151,79 +155,91 @@ def trend_tests(
     return found
 
 
-class Reweighting:
-    """The noise of `rows`, which have prior `weights`, around a regression on `columns`.
+class Problem(NamedTuple):
+    """A regression of `rows`, which have prior `weights`, on `columns`.
 
     The variance is fitted if there are `features`. `margin` is the log likelihood by which a t
-    must beat the normal, by default as in BIC.
+    must beat the normal.
     """
 
-    def __init__(
-        self,
-        rows: Rows,
-        columns: np.ndarray,
-        weights: np.ndarray,
-        features: list[Feature] | None,
-        margin: float | None,
-        sweeps: int = 4,
-    ) -> None:
+    rows: Rows
+    columns: np.ndarray
+    weights: np.ndarray
+    features: list[Feature] | None
+    margin: float
+
+
+def fit_noise(problem: Problem, most_sweeps: int = 5) -> "Reweighting":
+    """Fit the mean and the noise by turns, while that gains much."""
+    noise = Reweighting(problem, None)
+    for _ in range(most_sweeps - 1):
+        if noise.is_plain or (refitted := Reweighting(problem, noise)).score < noise.score + GAIN:
+            break
+        noise = refitted
+    return noise
+
+
+class Reweighting:
+    """The noise around a regression that is weighted by a `previous` estimate of it.
+
+    `z` has the residuals in units of the noise's scale, and `score` is their mean log density.
+    """
+
+    def __init__(self, problem: Problem, previous: "Reweighting | None") -> None:
+        rows, columns, weights, features, margin = self._problem = problem
         center, self._unit = mean_and_sd(rows.y - rows.offset)
-        self._rows, self._columns, self._features = rows, columns, features or []
         self._y = (rows.y - rows.offset - center) / self._unit
-        self._margin = np.log(len(rows.y)) / 2 + 1 if margin is None else margin
-        self._weights = self.precision = weights
-        self.variance, self.dof, self.z = VarianceFunction((), 0.0), np.inf, np.zeros(len(rows.y))
-        for _ in range(sweeps):
-            self._refit()
-            if features is not None:
-                coefficients = self._fit.coefficients * self._unit
-                coefficients[0] += center
-                fitted = columns @ coefficients + rows.offset
-                trends = self._trends(fitted)
-                self.variance = VarianceFunction(trends, _FLOOR, (), tuple(coefficients.tolist()))
-                self.precision = weights / self.variance.given(rows.values, fitted)
-            self._fit_tails()
-            if self.is_plain:
-                break
+        self.precision: np.ndarray = weights if previous is None else previous.precision
+        fit = Regression.of(columns, self._y, weights if previous is None else previous.weights)
+        self.variance, known = VarianceFunction((), 0.0), np.isfinite(fit.spread)
+        if features is not None:
+            coefficients = fit.coefficients * self._unit
+            coefficients[0] += center
+            fitted = columns @ coefficients + rows.offset
+            trends = self._trends(fit, fitted, np.inf if previous is None else previous.dof)
+            self.variance = VarianceFunction(trends, _FLOOR, (), tuple(coefficients.tolist()))
+            self.precision = weights / self.variance.given(rows.values, fitted)
+        residuals = fit.studentised(self.precision)
+        scales, fits = fit_tails(residuals[known])
+        best = np.argmax(np.append(fits[:-1], fits[-1] + margin))
+        self._scale, self.dof = scales[best], float(DEGREES_OF_FREEDOM[best])
+        self.z = residuals / self._scale
+        spread = (1 / self.precision + fit.spread)[known]
+        self.score = float(fits[best] / len(spread) - np.log(spread).mean() / 2)
 
     @property
     def is_plain(self) -> bool:
         """Whether the noise was found to be normal and equal."""
-        return not self.variance.trends and np.isinf(self.dof)
+        return not self.variance.trends and self.dof == np.inf
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Each row's weight in the next fit."""
+        return self.precision * t_weights(self.z, self.dof)
 
     def working(self) -> Working:
         """Give least squares the slope and the expected curvature of the t's log likelihood."""
-        self._refit()
-        pull, fit = t_weights(self.z, self.dof), self._fit
-        weight = (1 + 1 / self.dof) / (1 + 3 / self.dof) / np.maximum((self.z / _GROSS) ** 2, 1)
+        fit = Regression.of(self._problem.columns, self._y, self.weights)
+        z = fit.studentised(self.precision) / self._scale
+        pull = t_weights(z, self.dof)
+        weight = (1 + 1 / self.dof) / (1 + 3 / self.dof) / np.maximum((z / _GROSS) ** 2, 1)
         residuals = fit.residuals * pull / weight
         # The overall weight changes no probability. This one makes sigma the scale of the t.
         left = max(len(residuals) - fit.frame.shape[1], 1)
         weight *= self._scale**2 * left / max((self.precision * weight) @ residuals**2, _EXACT)
-        y = self._rows.y + (residuals - fit.residuals) * self._unit
+        y = self._problem.rows.y + (residuals - fit.residuals) * self._unit
         return Working(y, weight, pull / (1 + 1 / self.dof))
 
-    def _refit(self) -> None:
-        weights = self.precision * t_weights(self.z, self.dof)
-        self._fit = Regression.of(self._columns, self._y, weights)
-
-    def _fit_tails(self) -> None:
-        residuals = self._fit.studentised(self.precision)
-        scales, fits = fit_tails(residuals[np.isfinite(self._fit.spread)])
-        fits[-1] += self._margin
-        self._scale, self.dof = scales[fits.argmax()], DEGREES_OF_FREEDOM[fits.argmax()]
-        self.z = residuals / self._scale
-
-    def _trends(self, fitted: np.ndarray) -> tuple[Trend, ...]:
+    def _trends(self, fit: Regression, fitted: np.ndarray, dof: float) -> tuple[Trend, ...]:
         """Add trends one at a time, while a score test finds one."""
-        known = np.isfinite(self._fit.spread)
-        features = [Feature.of(FITTED, fitted), *self._features]
+        known = np.isfinite(fit.spread)
+        features = [Feature.of(FITTED, fitted), *(self._problem.features or ())]
         features = [x._replace(columns=x.columns[known]) for x in features]
         # Without the part of their variance that is the fit's, which the current function gives.
-        squares = (self._fit.studentised(self.precision) ** 2 * self._weights / self.precision)[known]
+        squares = (fit.studentised(self.precision) ** 2 * self._problem.weights / self.precision)[known]
         squares = np.maximum(squares / max(squares.mean(), 1e-300), 1e-12)
         # Outliers must not choose the trends, even where the noise is to be normal.
-        robust = min(self.dof, 8.0)
+        robust = min(dof, 8.0)
         widths: dict[int, int] = {}
         given, theta = np.ones((len(squares), 1)), np.zeros(1)
         for _ in range(_MOST_TRENDS + 1):
@@ -238,7 +254,7 @@ class Reweighting:
             given = np.hstack([given[:, :1], *parts])
         if not widths:
             return ()
-        theta = log_linear(given, squares, robust if self._margin < np.inf else np.inf)[0][1:]
+        theta = log_linear(given, squares, robust if self._problem.margin < np.inf else np.inf)[0][1:]
         shift = np.median(given[:, 1:] @ theta) / len(widths)
         trends = []
         slopes_of = np.split(theta, np.cumsum(list(widths.values())))

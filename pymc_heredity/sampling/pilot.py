@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_heredity.design.data import DesignData, reduced
-from pymc_heredity.design.reweighting import FEWEST_ROWS, Reweighting, features_of
+from pymc_heredity.design.reweighting import FEWEST_ROWS, GAIN, Problem, Reweighting, features_of, fit_noise
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.families import heavy_tailed
 from pymc_heredity.marginals.choice import marginal_of
@@ -36,15 +36,17 @@ def with_fitted_noise(
     flexible = flexible and is_possible and len(rows.y) >= FEWEST_ROWS
     if not (flexible or fits_variance or family.has_heavy_tails):
         return design
-    margin = -np.inf if family.has_heavy_tails else None if flexible else np.inf
-    current, terms = design, None
+    margin = -np.inf if family.has_heavy_tails else np.log(len(rows.y)) / 2 + 1 if flexible else np.inf
+    current, terms, score = design, None, -np.inf
     for _ in range(_ROUNDS):
         if np.array_equal(terms, terms := _best_terms(current, prior, coef_prior, terms)):
             break
         columns = replace(design.encoding, terms=terms).with_intercept(rows.values)
         features = features_of(design, terms, rows.values) if fits_variance or flexible else None
-        noise = Reweighting(rows, columns, design.spec.weights(rows), features, margin)
-        current = _reweighted(design, noise, terms)
+        noise = fit_noise(Problem(rows, columns, design.spec.weights(rows), features, margin))
+        if noise.score < score + GAIN:
+            break
+        current, score = _reweighted(design, noise, terms), noise.score
         if noise.is_plain:
             break
     return current
@@ -72,6 +74,6 @@ def _reweighted(design: DesignData, noise: Reweighting, terms: np.ndarray) -> De
     if noise.variance.trends:
         spec = replace(spec, variance=replace(noise.variance, terms=tuple(terms.tolist())))
     if np.isfinite(noise.dof):
-        spec = replace(spec, family=heavy_tailed(float(noise.dof)))
+        spec = replace(spec, family=heavy_tailed(noise.dof))
         rows = replace(rows, working=noise.working())
     return reduced(spec, rows, design.notices, design.is_wide)
