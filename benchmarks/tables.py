@@ -80,7 +80,9 @@ def validate(table: str, learner: str) -> dict[str, float]:
     found = found.reindex(y.index)
     return {
         "rmse": ((found["mean"] - y) ** 2).mean(skipna=False) ** 0.5,
-        "coverage": y.between(found["lower"], found["upper"]).mean() if "lower" in found else np.nan,
+        "coverage": y.between(found["lower"], found["upper"]).mean()
+        if "lower" in found
+        else np.nan,
         "seconds": (time.perf_counter() - start) / 4,
     }
 

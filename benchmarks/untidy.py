@@ -79,7 +79,7 @@ def bow_tied(rng: Rng, n: int) -> Sample:
 
 
 def mistyped(rng: Rng, n: int) -> Sample:
-    """One row in a hundred has a predictor, and one in a hundred the response, ten times too big."""
+    """A predictor is ten times too big in 1% of the rows, and the response in another 1%."""
     x = 5 + correlated(rng, n)
     y = x[:, :3].sum(axis=1) + rng.normal(size=n)
     slips = np.flatnonzero(rng.random(n) < 0.01)
@@ -160,7 +160,9 @@ def main() -> None:
                 for fit in arguments.fits:
                     flexible = fit == "flexible"
                     found = cell(kind, n, seeds, flexible, flexible or kind == "clean")
-                    figures = (f"{k} {x if isinstance(x, str) else f'{x:.2f}'}" for k, x in found.items())
+                    figures = (
+                        f"{k} {x if isinstance(x, str) else f'{x:.2f}'}" for k, x in found.items()
+                    )
                     print(f"{kind:10} {n:5} {fit:9}", *figures, sep="  ", flush=True)
 
 

@@ -15,11 +15,11 @@ from pymc_heredity.answers.tables import inclusion
 from pymc_heredity.checks.extrapolation import warn_if_far
 from pymc_heredity.design.data import Rows
 from pymc_heredity.design.table import Table
-from pymc_heredity.errors import HeredityError
-from pymc_heredity.families import family_of
+from pymc_heredity.errors import HeredityError, check_choice
+from pymc_heredity.families import FAMILIES, family_of
 from pymc_heredity.fitting import fit
-from pymc_heredity.priors.coefficient import CoefficientPrior, Intrinsic
-from pymc_heredity.priors.model import HOP, ModelPrior
+from pymc_heredity.priors.coefficient import CoefficientPrior
+from pymc_heredity.priors.model import ModelPrior
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -40,6 +40,7 @@ except ImportError as _error:
 
 
 _MOST_ROWS = 10**7
+_NUMERIC = [name for name in FAMILIES if family_of(name).is_least_squares]
 
 
 def _checked_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
@@ -78,6 +79,8 @@ class _Estimator(BaseEstimator):
     thin: int | str = "auto"
     n_jobs: int | None = None
     random_state: Any = None
+    flexible: bool = False
+    smooth: bool | Iterable[str] = False
 
     def _fit(self, X: np.ndarray, y: np.ndarray, family: str, sample_weight: Any) -> None:
         weights = None
@@ -97,8 +100,10 @@ class _Estimator(BaseEstimator):
         options = self.get_params(deep=False)
         jobs, using = options.pop("n_jobs"), options.pop("using")
         options["random_seed"] = options.pop("random_state")
-        options["prior"] = HOP() if self.prior is None else self.prior
-        options["coef_prior"] = Intrinsic() if self.coef_prior is None else self.coef_prior
+        for name in ("prior", "coef_prior"):
+            if options[name] is None:
+                del options[name]
+        options["family"] = family
         every_cpu = isinstance(jobs, numbers.Integral) and jobs < 0
         self.idata_ = fit(
             # Naming each feature keeps one that `.` would take for an identifier.
@@ -106,7 +111,6 @@ class _Estimator(BaseEstimator):
             table.assign(**{response: y}),
             cores=None if every_cpu else jobs or 1,
             progressbar=False,
-            family=family,
             weights=weights,
             **options,
         )
@@ -131,6 +135,7 @@ class _Estimator(BaseEstimator):
         return pd.DataFrame(X, columns=list(getattr(self, "feature_names_in_", default)))
 
 
+@dataclass(eq=False, repr=False)
 class HeredityRegressor(RegressorMixin, _Estimator):
     """Polynomial regression averaged over the models that obey heredity.
 
@@ -143,8 +148,11 @@ class HeredityRegressor(RegressorMixin, _Estimator):
         The order of the full polynomial surface.
     heredity, base, exclude, standardize, method, draws, tune, chains, thin
         As for `fit`.
+    flexible, smooth, variance
+        Likewise.
+    family : {"gaussian", "t"}
     prior, coef_prior : optional
-        By default ``HOP()`` and ``Intrinsic()``.
+        By default those of `fit`.
     using : {"average", "best", "median"}, int or list of str
         The models that predict; see `coefficients`.
     n_jobs : int, optional
@@ -161,6 +169,9 @@ class HeredityRegressor(RegressorMixin, _Estimator):
     feature_names_in_ : ndarray
         Only if X had names.
     """
+
+    variance: str = field(default="constant", kw_only=True)
+    family: str = field(default="gaussian", kw_only=True)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HeredityRegressor":
         """Find the posterior over models.
@@ -179,7 +190,7 @@ class HeredityRegressor(RegressorMixin, _Estimator):
             This estimator.
         """
         X, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=3)
-        self._fit(X, y, "gaussian", sample_weight)
+        self._fit(X, y, check_choice("family", self.family, _NUMERIC), sample_weight)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -207,7 +218,7 @@ class HeredityClassifier(ClassifierMixin, _Estimator):
     link : {"logit", "probit"}
     heredity, base, exclude, standardize, prior, coef_prior, using
         As for `HeredityRegressor`.
-    method, draws, tune, chains, thin, n_jobs, random_state
+    flexible, smooth, method, draws, tune, chains, thin, n_jobs, random_state
         Likewise.
 
     Attributes

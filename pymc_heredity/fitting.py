@@ -178,7 +178,12 @@ def fit(
             run, stats = sample_models(marginal, prior, schedule, settings, rng, client)
         record = _record(method, schedule, settings, random_seed)
         if flexible or fits_variance or smooth:
-            record |= {"flexible": flexible, "smooth": smooth, "variance": variance, "family": family}
+            record |= {
+                "flexible": flexible,
+                "smooth": smooth,
+                "variance": variance,
+                "family": family,
+            }
         run = replace(run, settings=run.settings | record)
         idata = new_result(run, stats)
         # After Ctrl-C, which has warned already, the user is waiting.

@@ -21,7 +21,8 @@ def coefficients(
 
     The means multiply products of the raw predictors, and dummies against each factor's first
     level: evaluated on a row, they give the linear predictor, which for a Gaussian response is the
-    mean of `predict`.
+    mean of `predict`. A curve's columns, ``s(x)[1]`` and so on, are those of `Design.transform`,
+    and are best read in `plot_effect`; for values far from the rest only `predict` holds.
 
     Parameters
     ----------
@@ -112,9 +113,12 @@ def equation(average: Average) -> str:
         if np.abs(columns @ rounding).max() < 1e-3 * unit:
             break
     parts = [f"{design.family.linear_label(design.spec.response.name)} = {means[0]:.{digits}g}"]
-    for label, mean in zip(design.encoding.labels, means[1:], strict=True):
-        if mean != 0:
+    encoding = design.encoding
+    for label, mean, is_spline in zip(encoding.labels, means[1:], encoding.is_spline, strict=True):
+        if mean != 0 and not is_spline:
             parts.append(f"{'-' if mean < 0 else '+'} {abs(mean):.{digits}g}*{label}")
+        elif mean != 0 and (curve := f"+ {label.rpartition('[')[0]}") not in parts:
+            parts.append(curve)
     if "offset" in design.rows.extras:
         offset = design.spec.formula_extras.get("offset", Variable("offset")).name
         parts.append(f"+ {design.spec.extra_columns.get('offset', offset)}")

@@ -89,7 +89,7 @@ def at_rows(
     result = np.full((len(rows.values), 1 if prob is None else 3), np.nan)
     absent = np.isnan(np.column_stack([rows.values, rows.offset, *rows.groups])).any(axis=1)
     # An observation of no weight, or of no trials, has no interval.
-    unbounded = ~(average.design.spec.weights(rows) * rows.trials > 0)
+    unbounded = ~(rows.extras.get("weights", 1) * rows.trials > 0)
     usable = {
         role: np.where(unbounded, 1, x) for role, x in rows.extras.items() if role != "offset"
     }

@@ -17,7 +17,9 @@ from pymc_heredity.answers.coefficients import (
 )
 from pymc_heredity.answers.selection import selected
 from pymc_heredity.answers.tables import inclusion_table, models_table
+from pymc_heredity.checks.adequacy import check_table, describe_checks
 from pymc_heredity.checks.diagnostics import Checks, posterior_of
+from pymc_heredity.design.data import Rows
 from pymc_heredity.errors import check_count, listing
 from pymc_heredity.results.display import Displayed, Section, model_text, rounded
 from pymc_heredity.results.part_weights import describe_parts
@@ -42,16 +44,23 @@ class Summary(Displayed):
     equation: str | None
     implied: tuple[str, ...]
     verdict: str
+    checks: pd.DataFrame | None = None
+    discounted: pd.DataFrame | None = None
+    _finer: frozenset[str] = frozenset()
 
     def _sections(self) -> list[Section]:
         models = self.models[["probability", "log_bayes_factor", "terms"]]
         models = models.rename(columns={"log_bayes_factor": "log BF"})
         models = models.set_axis(pd.RangeIndex(1, len(models) + 1, name="rank"))
-        choice = f"At a false discovery rate of {100 * self.fdr:g}%: {model_text(self.selected)}."
+        chosen = [term for term in self.selected if term not in self._finer]
+        choice = f"At a false discovery rate of {100 * self.fdr:g}%: {model_text(chosen)}."
+        terms = self.terms.loc[
+            ~self.terms.index.isin(self._finer), ["prior", "probability", "mcse"]
+        ]
         sections = [
             Section("Analysis", [self.description, *self.notices]),
             Section("Best models", [], rounded(models, {"log BF": 1})),
-            _ranked("Terms", self.terms[["prior", "probability", "mcse"]]),
+            _ranked("Terms", terms),
             _ranked("Predictors, in any term", self.predictors),
             Section("Selected terms", [choice]),
         ]
@@ -62,6 +71,12 @@ class Summary(Displayed):
             sections.append(
                 Section("Equation of the best model", [self.equation, *[note] * bool(self.implied)])
             )
+        if self.discounted is not None and len(self.discounted):
+            note = f"{len(self.discounted):,} rows lie far from the fit, and count for little."
+            note += " These are the farthest." * (len(self.discounted) > 5)
+            sections.append(Section("Discounted rows", [note], rounded(self.discounted.head(5))))
+        if self.checks is not None:
+            sections.append(Section("Checks of the model", describe_checks(self.checks)))
         return [*sections, Section("Convergence", [self.verdict])]
 
 
@@ -95,7 +110,9 @@ def summary(idata: Any, n: int = 5, *, fdr: float = 0.05) -> Summary:
         It prints as a report. Its attributes hold the parts whole: ``description``, ``notices``,
         the tables ``models``, ``terms`` and ``predictors`` (the probability of appearing in any
         term), ``selected``, the best model's ``equation`` with the columns that are only
-        ``implied`` by centring, and the ``verdict`` on convergence.
+        ``implied`` by centring, the ``verdict`` on convergence, and the ``checks`` of `check`.
+        Under heavy tails ``discounted`` has the rows that lie over three scales from the fit, by
+        position in the table, with their ``response`` and their ``weight`` against any other row.
     """
     posterior, n = posterior_of(idata), check_count("n", n)
     run, formula, implied = posterior.run, None, ()
@@ -124,7 +141,18 @@ def summary(idata: Any, n: int = 5, *, fdr: float = 0.05) -> Summary:
         equation=formula,
         implied=implied,
         verdict=Checks(posterior, probe=True).verdict,
+        checks=None if run.marginal is None else check_table(posterior),
+        discounted=None if run.marginal is None else _discounted(run.marginal.design.rows),
+        _finer=run.space.finer,
     )
+
+
+def _discounted(rows: Rows) -> pd.DataFrame | None:
+    if rows.working is None:
+        return None
+    index = pd.Index(rows.positions, name="row")
+    table = pd.DataFrame({"response": rows.y, "weight": rows.working.discount}, index)
+    return table[rows.working.discount < 1].sort_values("weight", kind="stable")
 
 
 def predictor_table(posterior: Posterior) -> pd.DataFrame:
@@ -160,6 +188,9 @@ def _describe(run: Run) -> str:
     if run.marginal is not None:
         design, coef_prior = run.marginal.design, run.marginal.coef_prior
         sentences[:0] = design.family.describe(design.spec.response.name)
+        if design.spec.variance is not None:
+            follows = design.spec.variance.follows(space.predictors)
+            sentences.insert(0, f"The variance is fitted, and changes with {follows}.")
         sentences.insert(0, f"{design.spec.formula} on {design.reduction.n:,} rows.")
         sentences.append(f"Coefficient prior {str(coef_prior).removesuffix('()')}.")
     chains, draws = run.gamma.shape[:2]

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pymc_heredity.checks.assumptions import FLEXIBLE, Assumptions, Finding
@@ -55,6 +54,10 @@ def check_table(posterior: Posterior, new: Table | None = None) -> pd.DataFrame:
     """Tabulate the checks."""
     working = WorkingModel(posterior)
     found = _findings(posterior, working) + ([] if new is None else [extrapolation(working, new)])
+    return _tabulated(posterior, found)
+
+
+def _tabulated(posterior: Posterior, found: list[Finding]) -> pd.DataFrame:
     labels = posterior.run.space.labels
     records = [
         (not x.remedy, x.finding, x.remedy, labels(x.terms), tuple(x.rows.tolist())) for x in found
@@ -74,13 +77,32 @@ def warn_if_unsuitable(posterior: Posterior) -> None:
     """Warn if a check fails with terms at risk."""
     found = _findings(posterior, WorkingModel(posterior))
     if failed := [x for x in found if len(x.terms)]:
-        terms = posterior.run.space.labels(np.unique(np.concatenate([x.terms for x in failed])))
-        warn(caution(terms, [x.finding for x in failed], [x.remedy for x in failed]))
+        warn(caution(_tabulated(posterior, failed)))
 
 
-def caution(terms: tuple[str, ...], findings: list[str], remedies: list[str]) -> str:
-    """Say what is at risk, why, and what to do. One call may mend several failures."""
+def describe_checks(table: pd.DataFrame) -> list[str]:
+    """Give a paragraph on each failure, and one on the rest."""
+    lines = [
+        f"Failed, {name}: {row['finding']} "
+        + (f"At risk: {listing(row['terms'])}." if row["terms"] else "No term is at risk.")
+        + f" {row['remedy']}"
+        for name, row in table[~table["passed"]].iterrows()
+    ]
+    if table["passed"].any():
+        lines.append(f"Passed: {', '.join(table.index[table['passed']])}.")
+    return lines or ["The fit leaves too few residuals to check."]
+
+
+def caution(table: pd.DataFrame) -> str:
+    """Say what is at risk, why, and what to do, or nothing if no term is at risk."""
+    if (failed := table[table["terms"].map(len) > 0]).empty:
+        return ""
+    terms = dict.fromkeys(term for terms in failed["terms"] for term in terms)
+    findings, remedies = list(failed["finding"]), list(failed["remedy"])
+    # One call may mend several failures.
     if sum(remedy.startswith(FLEXIBLE) for remedy in remedies) > 1:
         remedies = [f"{FLEXIBLE}." if x.startswith(FLEXIBLE) else x for x in remedies]
-    opening = f"The model does not suit the data, which could change the answer for {listing(terms)}."
+    opening = (
+        f"The model does not suit the data, which could change the answer for {listing(terms)}."
+    )
     return " ".join([opening, *findings, *dict.fromkeys(remedies)])

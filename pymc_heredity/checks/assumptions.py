@@ -48,7 +48,7 @@ class Finding(NamedTuple):
 
 
 class Assumptions:
-    """The checks of a working model. `chose_noise` tells if the fit was free to choose its noise."""
+    """The checks of a working model. `chose_noise` tells if the fit could choose its noise."""
 
     def __init__(self, working: WorkingModel, chose_noise: bool) -> None:
         self._working, self._design, self._n = working, working.design, len(working.y)
@@ -141,7 +141,7 @@ class Assumptions:
         margin = -np.inf if has_t or self._n < FEWEST_ROWS else _GAIN
         features = self._features if self._tests_variance else None
         weights = self._design.spec.weights(working.rows)
-        return fit_noise(Problem(working.rows, columns, weights, features, margin), most_sweeps=2)
+        return fit_noise(Problem(working.rows, columns, weights, features, margin))
 
     @cached_property
     def _mended(self) -> tuple[CrossProducts, list[int]]:

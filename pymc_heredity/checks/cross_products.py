@@ -77,7 +77,9 @@ class CrossProducts(NamedTuple):
                 fall = slopes[at, -1] @ np.linalg.solve(inverse[np.ix_(at, at)], slopes[at, -1])
                 left = rss
             else:
-                fall = rest[-1, block] @ np.linalg.solve(rest[np.ix_(block, block)], rest[block, -1])
+                fall = rest[-1, block] @ np.linalg.solve(
+                    rest[np.ix_(block, block)], rest[block, -1]
+                )
                 left = max(rss - fall, _RIDGE)
             fit = (self.n - 1) * np.log1p(max(fall, 0) * precision / left)
             found.append(fit if self.total is None else fall * self.total)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import pymc_heredity as ph
+from pymc_heredity.checks.assumptions import FLEXIBLE
 from pymc_heredity.cli import formats, saved, streams
 from pymc_heredity.cli.interrupts import INTERRUPTED
 from pymc_heredity.cli.parser import UsageError
@@ -40,6 +41,8 @@ def fit(options: Options, notices: list[str]) -> int:
     as_json = options.pop("json", False)
     for key in {"base", "exclude"} & set(options):
         options[key] = read_terms(options[key])
+    if "smooth" in options:
+        options["smooth"] = True in options["smooth"] or read_terms(options["smooth"])
     for key, kind in (("prior", ModelPrior), ("coef_prior", CoefficientPrior)):
         if key in options:
             options[key] = read_prior(f"--{key.replace('_', '-')}", options[key], kind)
@@ -48,6 +51,8 @@ def fit(options: Options, notices: list[str]) -> int:
     is_seeded = "random_seed" in options
     seed = options.setdefault("random_seed", secrets.randbelow(10**9))
     idata = ph.fit(data=file, **options)
+    if any(FLEXIBLE in notice for notice in notices):
+        streams.say("On the command line, flexible=True is --flexible.")
     if not is_seeded:
         streams.say(f"No seed was given, so this run used --random-seed {seed}.")
 

@@ -25,6 +25,7 @@ def as_json(idata: Any, notices: Sequence[str]) -> str:
     """Write a fit's findings as one object of strict JSON."""
     found, diagnosis, run = summary(idata, _N_MODELS), diagnose(idata), store.read(idata)
     design = run.collapsed().design
+    assert found.checks is not None
     content = {
         "formula": design.spec.formula,
         "rows": design.reduction.n,
@@ -36,6 +37,8 @@ def as_json(idata: Any, notices: Sequence[str]) -> str:
         "notices": notices,
         "trusted": diagnosis.trusted,
         "verdict": diagnosis.verdict,
+        "checks": found.checks.to_dict("index"),
+        "discounted": [] if found.discounted is None else found.discounted.index.tolist(),
         "method": run.settings["method"],
         "random_seed": run.settings["random_seed"],
         "version": __version__,

@@ -65,6 +65,16 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("model").add_argument
     add("--degree", type=int, metavar="N", help="try all powers and interactions up to this order")
+    add("--flexible", action="store_true", help="let the data choose curves, noise and sparsity")
+    add(
+        "--smooth",
+        action="append",
+        nargs="?",
+        const=True,
+        metavar="NAMES",
+        help="let these predictors bend, as in a,b; by itself, all of them",
+    )
+    add("--variance", metavar="KIND", help="constant (the default) or fitted")
     add("--heredity", metavar="RULE", help="strong (the default) or weak")
     add("--base", action="append", metavar="TERMS", help="keep in every model, as in a,b,a:b")
     add("--exclude", action="append", metavar="TERMS", help="leave out, with their descendants")
@@ -74,7 +84,10 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         action="store_false",
         help="form products of the raw predictors",
     )
-    add("--prior", help="on models: HUP, HIP, HOP, HLP, HTP or EPP; by default 'HOP(1,ch)'")
+    add(
+        "--prior",
+        help="on models: HUP, HIP, HOP, HLP, HTP, EPP or a MixturePrior; by default 'HOP(1,ch)'",
+    )
     add(
         "--coef-prior",
         metavar="PRIOR",

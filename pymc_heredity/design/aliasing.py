@@ -19,6 +19,9 @@ _TYPED = 0.02
 
 def alias_notices(design: DesignData) -> list[str]:
     """Name the columns that earlier ones determine, exactly or but for rounding."""
+    if design.space.spec.curves and not design.is_wide:
+        # In a designed experiment the curves often coincide, and nobody reads their columns.
+        design = design.restricted(np.flatnonzero(design.space.levels == 0))
     labels = built_columns(design.encoding, design.is_wide).labels
     notices = []
     if aliases := listing(_aliases(design.reduction, labels), 6):

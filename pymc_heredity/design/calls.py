@@ -101,7 +101,9 @@ class Call:
                 return factors
         first, last = self._expression.columns[0], self._expression.columns[-1]
         both = f" + s({last}) + {first}:{last}, leaving out the s() of a factor" * (last != first)
-        raise self._expression.refusal(f"a curve is in one numeric predictor. Write s({first}){both}")
+        raise self._expression.refusal(
+            f"a curve is in one numeric predictor. Write s({first}){both}"
+        )
 
     def _poly_as_power(self, call: ast.expr) -> ast.expr:
         """Read ``poly(x, k)`` as ``x^k``, whose ancestors are the lower powers."""

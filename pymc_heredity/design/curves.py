@@ -15,6 +15,7 @@ from pymc_heredity.design.reduction import span
 _INTERVALS = 16
 _ROWS_PER_COLUMN = 8
 _MOST_ROWS = 20_000
+_ROWS_PER_STRAY = 40
 # The share of the normal scores' range that has knots. Farther out too few rows would hold them.
 _REACH = 0.6
 
@@ -27,6 +28,9 @@ class Curve:
     ----------
     limits : pair of float
         The range of the data.
+    fences : pair of float
+        The range without a few values that a wide gap parts from the rest. In a product with
+        another predictor those are held at the fence, or they alone would decide it.
     widths : tuple of int
         The number of columns of each level.
     knots, heights
@@ -36,6 +40,7 @@ class Curve:
     """
 
     limits: tuple[float, float]
+    fences: tuple[float, float]
     widths: tuple[int, ...] = ()
     knots: tuple[float, ...] = ()
     heights: tuple[tuple[float, ...], ...] = ()
@@ -46,7 +51,8 @@ class Curve:
         """Place the knots, and keep the levels that add to a polynomial of this `degree`."""
         distinct = np.unique(values)
         limits = float(distinct[0]), float(distinct[-1])
-        plain = cls(limits)
+        ordered = np.sort(values)
+        plain = cls(limits, (-_fence(-ordered[::-1]), _fence(ordered)))
         room = min(len(distinct) - 1, len(values) // _ROWS_PER_COLUMN) - degree
         # Beside a square, one more column would be nearly that square again.
         counts = [k for k in (2, 4, 8, 16)[degree > 1 :] if k - 1 <= room][:most_levels]
@@ -56,7 +62,7 @@ class Curve:
         knots = np.unique(_knots(plain.position(distinct), counts[-1]))
         if len(knots) <= counts[-1]:
             return plain
-        at = plain.position(np.sort(values)[:: 1 + len(values) // _MOST_ROWS])
+        at = plain.position(ordered[:: 1 + len(values) // _MOST_ROWS])
         at = at if len(at) == len(values) else np.append(at, knots)
         heights = np.hstack([_finer(knots, k, k == counts[0]) for k in counts])
         level = np.searchsorted(np.array(counts) - 1, np.arange(heights.shape[1]), "right")
@@ -69,6 +75,7 @@ class Curve:
         weights = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])[:, degree + 1 :]
         return cls(
             limits,
+            plain.fences,
             tuple(int(width) for width in np.bincount(level[kept]) if width),
             tuple(knots.tolist()),
             tuple(map(tuple, (heights[:, kept] @ weights[degree + 1 :]).tolist())),
@@ -90,6 +97,14 @@ class Curve:
     @cached_property
     def _spline(self) -> "scipy.interpolate.CubicSpline":
         return _spline(np.array(self.knots), np.array(self.heights))
+
+
+def _fence(ordered: np.ndarray) -> float:
+    """Give the last value before the first wide gap near the top, or else the largest."""
+    low, middle, high = np.quantile(ordered, [0.1, 0.5, 0.9])
+    top = ordered[-1 - len(ordered) // _ROWS_PER_STRAY :]
+    is_wide = np.diff(top) > 1.5 * np.maximum(top[:-1] - middle, high - low)
+    return float(top[is_wide.argmax() if is_wide.any() and high > low else -1])
 
 
 def _spline(knots: np.ndarray, heights: np.ndarray) -> "scipy.interpolate.CubicSpline":

@@ -211,10 +211,19 @@ class Encoding:
             rows = np.column_stack([rows[source], starts[predictor[term]] + within])
         return term, rows.astype(np.int32)
 
-    @property
+    @cached_property
+    def _fenced(self) -> dict[int, Curve]:
+        """The curves whose predictors have one more basis column, last of all, for products."""
+        return {j: curve for j, (_, curve) in self._curves.items() if curve.fences != curve.limits}
+
+    @cached_property
     def factors(self) -> np.ndarray:
         """The basis columns whose product is each column, as a padded row."""
-        return self._layout[1]
+        factors, width = self._layout[1], self._basis_widths[:-1].sum()
+        joins = (factors.max(axis=1) > factors[:, 0])[:, None] if self._fenced else False
+        for k, j in enumerate(self._fenced):
+            factors = np.where(joins & (factors == self.starts[j]), np.int32(width + k), factors)
+        return factors
 
     @cached_property
     def monomials(self) -> list[Monomial]:
@@ -325,6 +334,9 @@ class Encoding:
         """Give the basis columns as rows, then a row of ones for a monomial's padding to pick."""
         parts = [_basis(v, p.levels).T for v, p in zip(values.T, self.predictors, strict=True)]
         parts += [curve.splines(values[:, j]).T for j, (_, curve) in self._curves.items()]
+        for j, curve in self._fenced.items():
+            held, at = values[:, j].clip(*curve.fences), self.starts[j]
+            parts.append(held if raw else (held - self.center[at]) / self.scale[at])
         basis = np.vstack([*parts, np.ones(len(values))])
         if not raw:
             basis[: len(self.scale)] -= self.center[:, None]

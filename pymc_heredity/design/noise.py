@@ -55,7 +55,7 @@ class VarianceFunction:
 class Working(NamedTuple):
     """The response and the weights with which least squares stands in for a t likelihood.
 
-    `discount` is each row's pull on the fit, against that of a row with no residual.
+    `discount` is the part of the weight that is below 1 for a row far from the fit.
     """
 
     y: np.ndarray

@@ -19,10 +19,11 @@ DEGREES_OF_FREEDOM = np.array([2, 2.5, 3, 4, 5, 7, 10, 15, 30, np.inf])
 FEWEST_ROWS = 40
 """Fewer rows than this say too little of their noise for it to be examined unasked."""
 
-GAIN = 0.1
-"""The log likelihood per row that a refit must gain. Without this, rows that the mean misses
-would be taken for noisy ones, and then be missed by more."""
+CAUTIOUS_GAIN, LEAST_GAIN = 0.1, 0.001
+"""What a refit must gain if the noise is only suspected, and if it was asked for. Rows that the
+mean misses are taken for noisy ones and then missed by more, so a small gain is no good sign."""
 
+_MOST_SWEEPS = 20
 _MOST_FEATURES = 40
 # A mean square, against the response's, below which residuals are the machine's rounding.
 _EXACT = 1e-24
@@ -77,10 +78,12 @@ def fit_tails(residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give the t's scale and log likelihood for each of `DEGREES_OF_FREEDOM`."""
     squares, dof = residuals**2, DEGREES_OF_FREEDOM[:-1]
     normal = max(squares.mean(), _EXACT)
-    variance = np.full(len(dof), max(2 * np.median(squares), 1e-4 * normal))
+    # The scale must not shrink onto tied rows, nor be held up by a few gross ones.
+    least = max(1e-4 * (np.quantile(squares, 0.8) or normal), _EXACT)
+    variance = np.full(len(dof), max(2 * np.median(squares), least))
     for _ in range(8):
         weights = 1 / (dof[:, None] * variance[:, None] + squares)
-        variance = np.maximum(weights @ squares / weights.sum(axis=1), 1e-4 * normal)
+        variance = np.maximum(weights @ squares / weights.sum(axis=1), least)
     each = -special.betaln(0.5, dof / 2) - np.log(dof * variance) / 2
     each -= (dof + 1) / 2 * np.log1p(squares / (dof * variance)[:, None]).mean(axis=1)
     each = np.append(each, -(np.log(2 * np.pi * normal) + 1) / 2)
@@ -169,11 +172,11 @@ class Problem(NamedTuple):
     margin: float
 
 
-def fit_noise(problem: Problem, most_sweeps: int = 5) -> "Reweighting":
-    """Fit the mean and the noise by turns, while that gains much."""
+def fit_noise(problem: Problem, gain: float = CAUTIOUS_GAIN) -> "Reweighting":
+    """Fit the mean and the noise by turns, while the log likelihood per row rises by `gain`."""
     noise = Reweighting(problem, None)
-    for _ in range(most_sweeps - 1):
-        if noise.is_plain or (refitted := Reweighting(problem, noise)).score < noise.score + GAIN:
+    for _ in range(_MOST_SWEEPS):
+        if noise.is_plain or (refitted := Reweighting(problem, noise)).score < noise.score + gain:
             break
         noise = refitted
     return noise
@@ -221,14 +224,17 @@ class Reweighting:
         """Give least squares the slope and the expected curvature of the t's log likelihood."""
         fit = Regression.of(self._problem.columns, self._y, self.weights)
         z = fit.studentised(self.precision) / self._scale
-        pull = t_weights(z, self.dof)
-        weight = (1 + 1 / self.dof) / (1 + 3 / self.dof) / np.maximum((z / _GROSS) ** 2, 1)
-        residuals = fit.residuals * pull / weight
+        # Farther out a row has no pull, and its size would only cost precision.
+        cut = 1 / np.maximum(abs(z) / 100, 1)
+        pull = t_weights(z := z * cut, self.dof)
+        discount = 1 / np.maximum((z / _GROSS) ** 2, 1)
+        weight = (1 + 1 / self.dof) / (1 + 3 / self.dof) * discount
+        residuals = fit.residuals * cut * pull / weight
         # The overall weight changes no probability. This one makes sigma the scale of the t.
         left = max(len(residuals) - fit.frame.shape[1], 1)
         weight *= self._scale**2 * left / max((self.precision * weight) @ residuals**2, _EXACT)
         y = self._problem.rows.y + (residuals - fit.residuals) * self._unit
-        return Working(y, weight, pull / (1 + 1 / self.dof))
+        return Working(y, weight, discount)
 
     def _trends(self, fit: Regression, fitted: np.ndarray, dof: float) -> tuple[Trend, ...]:
         """Add trends one at a time, while a score test finds one."""
@@ -236,7 +242,9 @@ class Reweighting:
         features = [Feature.of(FITTED, fitted), *(self._problem.features or ())]
         features = [x._replace(columns=x.columns[known]) for x in features]
         # Without the part of their variance that is the fit's, which the current function gives.
-        squares = (fit.studentised(self.precision) ** 2 * self._problem.weights / self.precision)[known]
+        squares = (fit.studentised(self.precision) ** 2 * self._problem.weights / self.precision)[
+            known
+        ]
         squares = np.maximum(squares / max(squares.mean(), 1e-300), 1e-12)
         # Outliers must not choose the trends, even where the noise is to be normal.
         robust = min(dof, 8.0)
@@ -254,7 +262,9 @@ class Reweighting:
             given = np.hstack([given[:, :1], *parts])
         if not widths:
             return ()
-        theta = log_linear(given, squares, robust if self._problem.margin < np.inf else np.inf)[0][1:]
+        theta = log_linear(given, squares, robust if self._problem.margin < np.inf else np.inf)[0][
+            1:
+        ]
         shift = np.median(given[:, 1:] @ theta) / len(widths)
         trends = []
         slopes_of = np.split(theta, np.cumsum(list(widths.values())))

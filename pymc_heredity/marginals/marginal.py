@@ -83,7 +83,9 @@ class Marginal(ABC):
     def proposal_weights(self) -> ProposalWeights:
         """What least squares suggests to the jumps. That is valid for any family."""
         encoding, values = self.design.encoding, self.design.rows.values
-        basis = encoding.basis(values[:: 1 + len(values) // _ROWS_FOR_LIKENESS])[: len(encoding.scale)]
+        basis = encoding.basis(values[:: 1 + len(values) // _ROWS_FOR_LIKENESS])[
+            : len(encoding.scale)
+        ]
         basis = basis - basis.mean(axis=1, keepdims=True)
         basis /= np.maximum(np.linalg.norm(basis, axis=1, keepdims=True), 1e-300)
         starts = encoding.starts[: len(encoding.predictors)]

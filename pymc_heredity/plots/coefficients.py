@@ -61,6 +61,9 @@ def plot_coefficients(
     posterior = posterior_of(idata)
     run, average = posterior.run, average_of(posterior, using, STRATA)
     table = coefficient_table(average, prob, standardize).iloc[1:]
+    encoding = average.design.encoding
+    is_spline = table.index.isin(np.array(encoding.labels)[encoding.is_spline])
+    table = table[~is_spline]
     inestimable, table = table.index[table["mean"].isna()], table.dropna(subset="mean")
     if table.empty:
         return canvas.nothing_to_show(ax, "The model has no coefficient but the intercept.")
@@ -74,9 +77,10 @@ def plot_coefficients(
         nonzero[rest].max(initial=0),
     )
     notes += [f"Not estimable: {listing(inestimable)}."] * bool(len(inestimable))
+    notes += ["The curves are left out: plot_effect draws them."] * bool(is_spline.any())
     table, nonzero, rows = table.iloc[shown], nonzero[shown], np.arange(len(shown))
     position = {name: i for i, name in enumerate(coefficient_labels(average))}
-    units = average.design.encoding.change_of_units(standardized=standardize)
+    units = encoding.change_of_units(standardized=standardize)
     mixture = average.mixture(units[[position[name] for name in table.index]])
 
     names = Names.of(table.index)

@@ -57,7 +57,8 @@ def plot_graph(
     """
     n, posterior = check_count("n", n), posterior_of(idata, prior)
     run, probability = posterior.run, posterior.probability
-    likeliest = run.terms[canvas.most_probable(probability[run.terms], n)[0]]
+    terms = run.terms[run.space.levels[run.terms] < 2]
+    likeliest = terms[canvas.most_probable(probability[terms], n)[0]]
     shown = run.space.graph.with_ancestors(likeliest)
     nodes = _nodes(run.space, shown, probability)
     columns = [np.flatnonzero(nodes.order == order) for order in range(nodes.order.max() + 1)]
@@ -74,10 +75,10 @@ def plot_graph(
     width, y = left[-1] + widths[-1], _positions(nodes, columns) * height
 
     notes = ["Shade and number: inclusion probability."]
-    if len(rest := np.setdiff1d(run.terms, shown)):
+    if len(rest := np.setdiff1d(terms, shown)):
         parents = ", with their ancestors" if len(shown) > n else ""
         notes.append(
-            f"The {n:,} most probable of {len(run.terms):,} {canvas.counted(run, 'terms')}"
+            f"The {n:,} most probable of {len(terms):,} {canvas.counted(run, 'terms')}"
             f"{parents}; the rest are {at_most(probability[rest].max())}."
         )
     ax = canvas.prepare(ax, (width + 0.2, height + 0.4), notes)

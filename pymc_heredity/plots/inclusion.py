@@ -38,7 +38,7 @@ def plot_inclusion(
     space = posterior.run.space
     if not posterior.run.labels:
         return canvas.nothing_to_show(ax, canvas.NO_TERMS)
-    table = inclusion_table(posterior)
+    table = inclusion_table(posterior).drop(list(space.finer), errors="ignore")
     probability, mcse, before = table[["probability", "mcse", "prior"]].to_numpy().T
     shown, rest = canvas.most_probable(probability, n)
     names, rows = Names.of(table.index[shown]), np.arange(len(shown))

@@ -79,7 +79,8 @@ def plot_interactions(
 def _second_order(posterior: Posterior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give each term of order two: its predictors, its probability, and if it is in the base."""
     space, terms = posterior.run.space, posterior.run.terms
-    base, free = monomials.orders(space.base_rows) == 2, terms[space.graph.order[terms] == 2]
+    base = (monomials.orders(space.base_rows) == 2) & (space.levels_of(space.base_rows) == 0)
+    free = terms[(space.graph.order[terms] == 2) & (space.levels[terms] == 0)]
     pairs = np.concatenate([space.base_rows[base, :2].ravel(), space.rows[free, :2].ravel()])
     probability = np.append(np.ones(base.sum()), posterior.probability[free])
     return pairs.reshape(-1, 2), probability, np.arange(len(probability)) < base.sum()

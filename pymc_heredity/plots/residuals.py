@@ -16,7 +16,8 @@ def plot_residuals(idata: Any, *, using: Using = "average", ax: Axes | None = No
     """Plot each row's residual against its fitted value, which includes any offset.
 
     With weights, a residual is multiplied by the square root of its weight over the mean weight,
-    so that all have one variance if the model is right. Other families get Pearson residuals.
+    so that all have one variance if the model is right. A fitted variance is undone likewise.
+    Other families get Pearson residuals.
 
     Parameters
     ----------
@@ -43,10 +44,13 @@ def plot_residuals(idata: Any, *, using: Using = "average", ax: Axes | None = No
         notes.append("Fitted values include the offset.")
     if weighted := "weights" in design.rows.extras:
         notes.append("Residuals are multiplied by the square root of weight over mean weight.")
+    if design.spec.variance is not None:
+        notes.append("Residuals are scaled by the fitted variance, to that of a typical row.")
+        weighted = True
 
     ax = canvas.prepare(ax, (5.2, 3.6), notes)
     ax.axhline(0, color=canvas.GREY, lw=0.8)
-    residuals = (rows.y / rows.trials - fitted) * design.root_weights
+    residuals = (rows.y / rows.trials - fitted) * np.sqrt(design.spec.weights(rows))
     name = "Weighted residual" if weighted else "Residual"
     dispersion = run.parameters and run.parameters.others.get(family.dispersion or "")
     if (variance := family.variance(fitted, dispersion, rows.trials)) is not None:

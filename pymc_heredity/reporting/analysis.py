@@ -60,7 +60,8 @@ class Analysis:
     @property
     def terms(self) -> pd.Series:
         """The probability of each selectable term, largest first."""
-        return _descending(self.summary.terms["probability"])
+        probability = self.summary.terms["probability"]
+        return _descending(probability.drop(list(self.run.space.finer), errors="ignore"))
 
 
 def is_cut_short(run: Run) -> bool:

@@ -2,6 +2,8 @@
 
 import pandas as pd
 
+from pymc_heredity.checks.adequacy import caution, describe_checks
+from pymc_heredity.errors import listing
 from pymc_heredity.reporting.analysis import Analysis, is_cut_short
 from pymc_heredity.reporting.markup import Html, filled, joined, model, name, series, tag
 from pymc_heredity.space.labels import powers
@@ -27,6 +29,7 @@ def findings(analysis: Analysis) -> list[Html]:
         "What is undecided?": _undecided(analysis),
         "Which model is best?": _best_model(analysis),
         "Can the run be trusted?": _trust(analysis),
+        "Does the model suit the data?": _suitability(analysis),
         "Does the prior matter?": _prior(analysis),
     }
     pairs = [
@@ -42,6 +45,8 @@ def findings(analysis: Analysis) -> list[Html]:
 
 def _cautions(analysis: Analysis) -> list[str]:
     cautions = [] if analysis.diagnosis.trusted else [analysis.diagnosis.verdict]
+    if analysis.summary.checks is not None:
+        cautions += filter(None, [caution(analysis.summary.checks)])
     # A perfect fit or separation changes how every finding should be read.
     return [*cautions, *(analysis.run.parameters.notices if analysis.run.parameters else ())]
 
@@ -96,7 +101,10 @@ def _meanings(analysis: Analysis) -> list[Html]:
     monomials = dict(zip(run.labels, as_monomials(space.rows[run.terms]), strict=True))
     for term in analysis.terms.index[analysis.terms > UNLIKELY]:
         first, *others = (name(space.predictors[i]) for i, _ in powers(monomials[term]))
-        if others:
+        if space.vocabulary.level(monomials[term]):
+            text = "A curve such as {} means that the effect of {} bends beyond its powers."
+            meanings.setdefault(text, filled(text, name(term), first))
+        elif others:
             text = "An interaction such as {} means that the effect of {} depends on {}."
             meanings.setdefault(text, filled(text, name(term), first, series(others)))
         elif len(monomials[term]) > 1:
@@ -149,11 +157,18 @@ def _trust(analysis: Analysis) -> list[str]:
     ]
     if is_cut_short(run):
         sentences.append("It has fewer draws than were asked for: it was interrupted, or cut.")
-    if run.marginal is not None:
-        sentences.append("Whether the model suits the data is another question: see the residuals.")
     if analysis.summary.notices:
         link = tag("a", "notices", href="#notices")
         sentences.append(filled("Read the {} about the data too.", link))
+    return sentences
+
+
+def _suitability(analysis: Analysis) -> list[str]:
+    checks, discounted = analysis.summary.checks, analysis.summary.discounted
+    sentences = [] if checks is None else describe_checks(checks)
+    if discounted is not None and len(discounted):
+        rows = listing(discounted.index)
+        sentences.append(f"Rows far from the fit count for little, at positions {rows}.")
     return sentences
 
 
@@ -164,7 +179,8 @@ def _prior(analysis: Analysis) -> list[str]:
     covered, uncovered = others[others["trusted"]], others.index[~others["trusted"]]
     if covered.empty:
         return ["This run cannot tell: it covers no other standard prior on models."]
-    table = analysis.sensitivity.inclusion[covered.index].assign(own=analysis.terms)
+    table = analysis.sensitivity.inclusion.loc[analysis.terms.index, covered.index]
+    table = table.assign(own=analysis.terms)
     low, high = table.min(axis=1), table.max(axis=1)
     shift = (high - low).sort_values(ascending=False, kind="stable")
     scope = f"Across {len(covered)} other standard prior{'s' * (len(covered) > 1)} on models"

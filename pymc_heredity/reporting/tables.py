@@ -79,7 +79,7 @@ def _terms(analysis: Analysis) -> list[Html]:
     choice = filled(
         "Selected at a false discovery rate of {}: {}.",
         f"{summary.fdr:.0%}",
-        model(summary.selected),
+        model([term for term in summary.selected if term in table.index]),
     )
     return [*_heading("Terms", note), *_table(columns, noun="terms"), tag("p", choice)]
 

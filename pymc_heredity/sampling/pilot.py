@@ -5,7 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_heredity.design.data import DesignData, reduced
-from pymc_heredity.design.reweighting import FEWEST_ROWS, GAIN, Problem, Reweighting, features_of, fit_noise
+from pymc_heredity.design.reweighting import (
+    FEWEST_ROWS,
+    CAUTIOUS_GAIN,
+    LEAST_GAIN,
+    Problem,
+    Reweighting,
+    features_of,
+    fit_noise,
+)
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.families import heavy_tailed
 from pymc_heredity.marginals.choice import marginal_of
@@ -36,15 +44,18 @@ def with_fitted_noise(
     flexible = flexible and is_possible and len(rows.y) >= FEWEST_ROWS
     if not (flexible or fits_variance or family.has_heavy_tails):
         return design
-    margin = -np.inf if family.has_heavy_tails else np.log(len(rows.y)) / 2 + 1 if flexible else np.inf
+    margin = (
+        -np.inf if family.has_heavy_tails else np.log(len(rows.y)) / 2 + 1 if flexible else np.inf
+    )
+    gain = LEAST_GAIN if fits_variance or family.has_heavy_tails else CAUTIOUS_GAIN
     current, terms, score = design, None, -np.inf
     for _ in range(_ROUNDS):
         if np.array_equal(terms, terms := _best_terms(current, prior, coef_prior, terms)):
             break
         columns = replace(design.encoding, terms=terms).with_intercept(rows.values)
         features = features_of(design, terms, rows.values) if fits_variance or flexible else None
-        noise = fit_noise(Problem(rows, columns, design.spec.weights(rows), features, margin))
-        if noise.score < score + GAIN:
+        noise = fit_noise(Problem(rows, columns, design.spec.weights(rows), features, margin), gain)
+        if noise.score < score + gain:
             break
         current, score = _reweighted(design, noise, terms), noise.score
         if noise.is_plain:

@@ -93,6 +93,11 @@ class Space:
         """The level of each selectable term that is a curve's, and zero for the rest."""
         return self.levels_of(self.rows)
 
+    @cached_property
+    def finer(self) -> frozenset[str]:
+        """The labels of the curves' levels after the first, a detail that displays leave out."""
+        return frozenset(self.labels(self.levels > 1)) if self.spec.curves else frozenset()
+
     def levels_of(self, rows: np.ndarray) -> np.ndarray:
         """Give `levels` for any terms of the full model."""
         return np.maximum((rows == rows[:, :1]).sum(axis=1) - self.degrees[rows[:, 0]], 0)
