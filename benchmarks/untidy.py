@@ -93,8 +93,16 @@ def counted(rng: Rng, n: int) -> Sample:
     return x, rng.poisson(1 + np.exp(x[:, 0]) + x[:, 1] ** 3 + 3 * x[:, 2]).astype(float)
 
 
+def rated(rng: Rng, n: int) -> Sample:
+    """Ratings from 1 to 7 with uneven effects, and a small class with four times the noise."""
+    x = np.clip(np.round(4 + 1.5 * correlated(rng, n, 0.6)), 1, 7)
+    x[:, 2] = x[:, 2] > 5
+    effects = np.array([0, 0, 0.2, 0.3, 1.5, 1.8, 2, 4])[x[:, :2].astype(int)]
+    return x, effects.sum(axis=1) + x[:, 2] + (0.4 + 1.2 * x[:, 2]) * rng.laplace(size=n)
+
+
 KINDS = {kind.__name__: kind for kind in (clean, outliers, fanning, curved, hinged)}
-KINDS |= {kind.__name__: kind for kind in (skewed, waved, bow_tied, mistyped, counted)}
+KINDS |= {kind.__name__: kind for kind in (skewed, waved, bow_tied, mistyped, counted, rated)}
 
 
 def table(kind: str, n: int, seed: int, with_product: bool = False) -> pd.DataFrame:

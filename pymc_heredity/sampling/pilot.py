@@ -3,11 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
 from pymc_heredity.design.data import DesignData, reduced
 from pymc_heredity.design.reweighting import (
-    FEWEST_ROWS,
     CAUTIOUS_GAIN,
+    FEWEST_ROWS,
     LEAST_GAIN,
     Problem,
     Reweighting,
@@ -21,9 +22,11 @@ from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.priors.model import ModelPrior, cells_of
 from pymc_heredity.sampling.chains import new_chain
 from pymc_heredity.search.prior.log_priors import log_priors
+from pymc_heredity.search.walk.scored import mass_by_term
 
 _ROUNDS = 4
 _JUMPS = 600
+_ROWS_PER_RIVAL, _MOST_RIVALS = 30, 50
 
 
 def with_fitted_noise(
@@ -50,7 +53,7 @@ def with_fitted_noise(
     gain = LEAST_GAIN if fits_variance or family.has_heavy_tails else CAUTIOUS_GAIN
     current, terms, score = design, None, -np.inf
     for _ in range(_ROUNDS):
-        if np.array_equal(terms, terms := _best_terms(current, prior, coef_prior, terms)):
+        if np.array_equal(terms, terms := _pilot_terms(current, prior, coef_prior, terms)):
             break
         columns = replace(design.encoding, terms=terms).with_intercept(rows.values)
         features = features_of(design, terms, rows.values) if fits_variance or flexible else None
@@ -63,10 +66,13 @@ def with_fitted_noise(
     return current
 
 
-def _best_terms(
+def _pilot_terms(
     design: DesignData, prior: ModelPrior, coef_prior: CoefficientPrior, start: np.ndarray | None
 ) -> np.ndarray:
-    """Give the best model that a short chain scores. Its seed is fixed, and so is the noise."""
+    """Give the best model of a short chain, and the next terms, so that less misfit is left.
+
+    The seed is fixed, and so is the noise.
+    """
     rng = np.random.default_rng(0)
     chain = new_chain(marginal_of(design, coef_prior), prior, rng, keep_scored=True)
     chain.watch(None)
@@ -74,8 +80,13 @@ def _best_terms(
         chain.gamma[start] = True
     chain.run(1, _JUMPS)
     table = chain.take_scored()
-    best = np.argmax(table.score + log_priors(cells_of(prior, design.space), table.models))
-    return np.sort(table.models[[best]].indices)
+    posterior = softmax(table.score + log_priors(cells_of(prior, design.space), table.models))
+    best, mass = table.models[[posterior.argmax()]].indices, mass_by_term(table.models, posterior)
+    mass[best] = 0
+    rivals = np.argsort(-mass, kind="stable")[: np.count_nonzero(mass)]
+    room = min(len(design.rows.y) / _ROWS_PER_RIVAL, _MOST_RIVALS)
+    rivals = rivals[np.cumsum(design.encoding.widths[rivals]) <= room]
+    return design.space.graph.with_ancestors(np.append(best, rivals))
 
 
 def _reweighted(design: DesignData, noise: Reweighting, terms: np.ndarray) -> DesignData:

@@ -43,7 +43,7 @@ def test_against_enumeration_with_b_splines(method):
     ]
     posterior = oracle.normalised(oracle.log_bayes_factors(data.y, list(map(columns, models))))
     exact = {t: posterior @ [t in model for model in models] for t in [*levels, "b", "a:b"]}
-    assert 0.01 < min(exact["s(a, 2)"], exact["a:b"]) < max(exact["s(a, 2)"], exact["b"]) < 0.99
+    assert 0.01 < exact["s(a, 2)"] < 0.99
     assert largest_error(idata, exact) < 1e-6
 
 

@@ -27,7 +27,7 @@ def data():
     """Curved, fanning and with outliers, all at once."""
     data = table("curved", 500, 0)[["x1", "x2", "x3", "y"]]
     extra = np.random.default_rng(1).standard_t(3, 500) * 0.5 * data.x1
-    return data.assign(y=data.y + extra + 30 * data.index.isin([7, 8]))
+    return data.assign(y=data.y + extra + 30 * (1 + data.x1) * data.index.isin([7, 8]))
 
 
 @pytest.fixture(scope="module")
