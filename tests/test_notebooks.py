@@ -74,6 +74,14 @@ FINDINGS = {
         "ph.inclusion(tall).probability['c:d'] > 0.99",
         "not Path(folder).exists()",
     ],
+    "07_a_false_interaction": [
+        "table.plain.filter(like=':').max() > 0.95",
+        "table.flexible.filter(like=':').max() < 0.1",
+        "not checks.passed['curvature'] and any(':' in x for x in checks.terms['curvature'])",
+        "ph.check(flexible).passed.all()",
+        "set(spoilt) <= set(discounted.index)",
+        "(found > 0.5).to_dict() == {'water:light': True, 'water:feed': False, 'light:feed': False}",
+    ],
 }
 
 # These describe the installation. A warning ends with the indented line of source that warned.

@@ -75,7 +75,8 @@ class Assumptions:
 
     def _curves(self, products: CrossProducts) -> list[int]:
         """Add trial curves one at a time, while one is significant."""
-        left, bends, found = products.given(self._working.model), dict(self._working.bends), []
+        left, bends = products.given(self._working.model), dict(self._working.bends)
+        found: list[int] = []
         # Every width of every curve is a test.
         widths = [k for k in (2, 5, 9) if k == 2 or 8 * k <= self._n]
         level = LEVEL / max(len(bends) * len(widths), 1)

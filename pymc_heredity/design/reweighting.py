@@ -205,7 +205,8 @@ class Reweighting:
         residuals = fit.studentised(self.precision)
         scales, fits = fit_tails(residuals[known])
         best = np.argmax(np.append(fits[:-1], fits[-1] + margin))
-        self._scale, self.dof = scales[best], float(DEGREES_OF_FREEDOM[best])
+        self._scale = scales[best]
+        self.dof: float = float(DEGREES_OF_FREEDOM[best])
         self.z = residuals / self._scale
         spread = (1 / self.precision + fit.spread)[known]
         self.score = float(fits[best] / len(spread) - np.log(spread).mean() / 2)

@@ -51,9 +51,9 @@ def with_fitted_noise(
         -np.inf if family.has_heavy_tails else np.log(len(rows.y)) / 2 + 1 if flexible else np.inf
     )
     gain = LEAST_GAIN if fits_variance or family.has_heavy_tails else CAUTIOUS_GAIN
-    current, terms, score = design, None, -np.inf
-    for _ in range(_ROUNDS):
-        if np.array_equal(terms, terms := _pilot_terms(current, prior, coef_prior, terms)):
+    current, terms, score = design, np.arange(0), -np.inf
+    for turn in range(_ROUNDS):
+        if np.array_equal(terms, terms := _pilot_terms(current, prior, coef_prior, terms)) and turn:
             break
         columns = replace(design.encoding, terms=terms).with_intercept(rows.values)
         features = features_of(design, terms, rows.values) if fits_variance or flexible else None
@@ -67,7 +67,7 @@ def with_fitted_noise(
 
 
 def _pilot_terms(
-    design: DesignData, prior: ModelPrior, coef_prior: CoefficientPrior, start: np.ndarray | None
+    design: DesignData, prior: ModelPrior, coef_prior: CoefficientPrior, start: np.ndarray
 ) -> np.ndarray:
     """Give the best model of a short chain, and the next terms, so that less misfit is left.
 
@@ -76,8 +76,7 @@ def _pilot_terms(
     rng = np.random.default_rng(0)
     chain = new_chain(marginal_of(design, coef_prior), prior, rng, keep_scored=True)
     chain.watch(None)
-    if start is not None:
-        chain.gamma[start] = True
+    chain.gamma[start] = True
     chain.run(1, _JUMPS)
     table = chain.take_scored()
     posterior = softmax(table.score + log_priors(cells_of(prior, design.space), table.models))

@@ -88,6 +88,9 @@ LATER_KINDS = {
     "gamma": _fit("exp(y) ~ a*b + c", family="gamma"),
     "formula_extras": _fit("cbind(successes, m - successes) ~ a*b + offset(o)", family="binomial"),
     "factor_slope": _fit("y ~ a*b + (1 + f | site)"),
+    "flexible": _fit(
+        "exp(y) ~ a*b + c", lambda: table(300), flexible=True, family="t", variance="fitted"
+    ),
     "rounded": _fit("floor(20*a + 9*b) ~ a*b + c"),
 }
 

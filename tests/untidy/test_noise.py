@@ -70,7 +70,7 @@ def by_importance_sampling(data, has_trend, has_tails):
     ("noise", "options", "bound"),
     [
         (heavy, {"family": "t"}, 0.06),
-        (unequal, {"variance": "fitted"}, 0.15),
+        (unequal, {"variance": "fitted"}, 0.06),
         (both, {"family": "t", "variance": "fitted"}, 0.25),
     ],
     ids=["t", "variance", "both"],
