@@ -140,7 +140,7 @@ def test_importing_is_light_and_a_default_run_is_silent():
     script = """
 import sys, pymc_heredity as ph
 assert not {"pymc", "numba", "pandas"} & set(sys.modules)
-ph.inclusion(ph.fit("ozone ~ .", ph.datasets.ozone(), degree=2, random_seed=1))
+ph.inclusion(ph.fit("log(ozone) ~ .", ph.datasets.ozone(), degree=2, random_seed=1))
 """
     done = subprocess.run(
         [sys.executable, "-W", "error", "-c", script], capture_output=True, text=True

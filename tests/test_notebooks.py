@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1]
 FINDINGS = {
     "01_first_analysis": [
         "ph.diagnose(idata).trusted",
+        "ph.check(idata).terms['log scale'] == ('temp:ibt',)",
         "table.loc[['hum', 'ibt', 'hum:ibt'], 'ozone'].min() > 0.99",
         "abs(ph.top_models(idata).probability[0] - 0.42) < 0.01",
         "table.loc['hum:ibh', 'log(ozone)'] > 0.5 > table.loc['hum:ibt', 'log(ozone)']",

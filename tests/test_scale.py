@@ -178,7 +178,12 @@ def assert_streams_as_it_loads(source, **options):
         expected = fit("y ~ .", data, **TALL, **options)
     with pytest.warns(ph.HeredityWarning) as streamed:
         found = fit("y ~ .", source, **TALL, **options)
-    assert [str(w.message) for w in streamed] == [str(w.message) for w in loaded]
+    # The checks of the model see only the sample, which is tiny here.
+    streamed, loaded = (
+        [str(w.message) for w in caught if "does not suit" not in str(w.message)]
+        for caught in (streamed, loaded)
+    )
+    assert streamed == loaded
     assert found["heredity"].sizes["observation"] < 300
     pd.testing.assert_frame_equal(ph.top_models(found), ph.top_models(expected), rtol=1e-9)
     np.testing.assert_allclose(

@@ -19,7 +19,7 @@ from pymc_heredity.answers.selection import selected
 from pymc_heredity.answers.tables import inclusion_table, models_table
 from pymc_heredity.checks.adequacy import check_table, describe_checks
 from pymc_heredity.checks.diagnostics import Checks, posterior_of
-from pymc_heredity.design.data import Rows
+from pymc_heredity.design.data import DesignData, Rows
 from pymc_heredity.errors import check_count, listing
 from pymc_heredity.results.display import Displayed, Section, model_text, rounded
 from pymc_heredity.results.part_weights import describe_parts
@@ -120,6 +120,7 @@ def summary(idata: Any, n: int = 5, *, fdr: float = 0.05) -> Summary:
         [] if run.parameters is None else [*run.collapsed().design.notices, *run.parameters.notices]
     )
     if run.marginal is not None:
+        notices += _fence_notices(run.marginal.design)
         best = average_of(posterior, "best")
         means = best.mean(best.design.encoding.change_of_units(standardized=False))
         left_out = ~included_columns(best)[0]
@@ -145,6 +146,18 @@ def summary(idata: Any, n: int = 5, *, fdr: float = 0.05) -> Summary:
         discounted=None if run.marginal is None else _discounted(run.marginal.design.rows),
         _finer=run.space.finer,
     )
+
+
+def _fence_notices(design: DesignData) -> list[str]:
+    rows = np.vstack([design.space.base_rows, design.space.rows])
+    in_products = np.setdiff1d(rows[rows.max(axis=1) > rows[:, 0]], [-1]).tolist()
+    curves = {design.space.predictors[j]: design.encoding.predictors[j].curve for j in in_products}
+    return [
+        f"A few values of {name} are far from the rest, so in products it is held within "
+        f"{curve.fences[0]:g} to {curve.fences[1]:g}."
+        for name, curve in curves.items()
+        if curve and curve.fences != curve.limits
+    ]
 
 
 def _discounted(rows: Rows) -> pd.DataFrame | None:

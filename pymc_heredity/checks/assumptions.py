@@ -71,7 +71,9 @@ class Assumptions:
         yield from (x._replace(terms=terms) if x.remedy else x for x in found)
         if self._has_noise:
             yield from filter(None, (self._influence(), self._lack_of_fit(), self._log_scale()))
-        yield from filter(None, [self._signal_left()])
+        # Otherwise it is they, and not the prior, that left the signal.
+        if not len(terms):
+            yield from filter(None, [self._signal_left()])
 
     def _curves(self, products: CrossProducts) -> list[int]:
         """Add trial curves one at a time, while one is significant."""

@@ -88,12 +88,6 @@ def with_curves(
                 raise HeredityError(f"The curve of {name} in base= is excluded, or too fine.")
             if variable in named and most_levels and not curve.widths:
                 notices.append(f"{name} has too few rows or distinct values for a curve.")
-            if curve.fences != curve.limits and _has_products(space, j):
-                count = (read.values != read.values.clip(*curve.fences)).sum()
-                notices.append(
-                    f"{name} is far from its other values in {count:,} row{'s' * int(count > 1)}. "
-                    f"In products it is held within {curve.fences[0]:g} to {curve.fences[1]:g}."
-                )
             if curve.widths and f"s({quote(name)})" in space.predictors:
                 raise HeredityError(f"The column s({name}) has the name of a curve. Rename it.")
     levels = tuple(len(curve.widths) if curve else 0 for curve in curves)
@@ -101,11 +95,6 @@ def with_curves(
         in_base = tuple(used.base_curves.get(variable, 0) for variable in used.predictors)
         space = space_of(replace(space.spec, curves=levels, base_curves=in_base))
     return space, curves, notices
-
-
-def _has_products(space: Space, j: int) -> bool:
-    rows = np.vstack([space.base_rows, space.rows])
-    return bool(((rows == j).any(axis=1) & (rows.max(axis=1) > rows[:, 0])).any())
 
 
 def _named(smooth: Any, used: Usable) -> set[Variable]:

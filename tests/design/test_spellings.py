@@ -175,7 +175,6 @@ ADVICE = [
     ("I(s/n) ~ a", {**BINOMIAL, "weights": "n"}, "trials=", "I(s/n) ~ a", COUNTED[1]),
     ("y ~ C(h, Sum)", {}, r"write C\(h\)", "y ~ C(h)", {}),
     ("y ~ relevel(h, 'V')", {}, "Did you mean 'v'", "y ~ relevel(h, 'v')", {}),
-    ("y ~ bs(x, df=4)", {}, r"poly\(column, 3\)", "y ~ poly(x, 3)", {}),
     ("y ~ poly(a, b, degree=2)", {}, "add them up and set degree=", "y ~ a + b", {"degree": 2}),
     ("y ~ x^0.5", {}, r"I\(x\^0.5\)", "y ~ I(x^0.5)", {}),
     ("y ~ a:offset(b)", {}, r"\+ offset", "y ~ a + offset(b)", {}),

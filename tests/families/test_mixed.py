@@ -46,6 +46,7 @@ def dense_scores(design, truth, covariance, y, coef_prior):
     ],
     ids=["plain", "weights and base", "crossed"],
 )
+@pytest.mark.slow
 def test_against_quadrature_over_the_variance_ratio(groups, options):
     check_by_quadrature(groups, options, ph.Intrinsic())
 

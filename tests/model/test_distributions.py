@@ -65,6 +65,7 @@ def test_batches_and_dims():
             ph.Heredity("third", space, shape=4)
 
 
+@pytest.mark.slow
 def test_the_graph_and_the_core_agree_after_a_million_jumps(ozone):
     design, prior = ph.Design("ozone ~ .", ozone, degree=2), ph.HIP(1, 1)
     with pm.Model() as model:

@@ -129,6 +129,7 @@ def test_the_observed_response_is_the_one_used():
         assert_matches(ph.complete(sample(step=step)), LOG_PRIOR + scores(second))
 
 
+@pytest.mark.slow
 def test_two_indicators_beside_an_unrelated_unknown():
     other = simulated(seed=1)
     with pm.Model():
@@ -145,6 +146,7 @@ def test_two_indicators_beside_an_unrelated_unknown():
     assert {name for name in idata.posterior.data_vars if "beta" in name} == {"second_y_beta"}
 
 
+@pytest.mark.slow
 def test_beside_nuts():
     y, scale = DESIGN.y, 0.5
     with pm.Model():

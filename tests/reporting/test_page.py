@@ -43,7 +43,8 @@ def test_findings_come_first_in_one_file(ozone_page):
 
 
 def test_the_ozone_findings(ozone_page):
-    predictors, terms, undecided, best, trust, prior = ozone_page.answers.values()
+    predictors, terms, undecided, best, trust, suits, prior = ozone_page.answers.values()
+    assert re.search(r"Failed, log scale: .* At risk: temp:ibt\.", suits)
     assert predictors.startswith(
         "hum and ibt (each over 99%) almost certainly matter. temp (82%) probably matters. "
         "There is little support for ibh (13%)"
@@ -102,7 +103,11 @@ def test_one_predictor_whatever_the_plot_settings():
 
 def test_no_selectable_terms():
     page = Page(ph.report(fit("y ~ a", simulated(), base=["a"], draws=50)))
-    assert list(page.answers) == ["Which predictors matter?", "Can the run be trusted?"]
+    assert list(page.answers) == [
+        "Which predictors matter?",
+        "Can the run be trusted?",
+        "Does the model suit the data?",
+    ]
     assert "only one model" in page.answers["Which predictors matter?"]
     assert list(page.plots) == ["Coefficients", "Effect of a", "Residuals"]
 

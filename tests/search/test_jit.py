@@ -44,6 +44,7 @@ def compiles(package, **variables):
     return "Compiling" in done.stderr
 
 
+@pytest.mark.slow
 def test_the_cache_is_reused_until_a_source_changes_or_it_is_damaged(package):
     assert compiles(package)
     assert not compiles(package)

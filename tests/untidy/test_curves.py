@@ -84,8 +84,8 @@ def test_a_stray_value_cannot_make_a_product():
     data.loc[3, ["a", "b", "y"]] = 500, 2, 40
     data.loc[4, ["a", "b", "y"]] = 480, -2, -40
     assert probabilities(fit("y ~ a*b", data))["a:b"] > 0.99
-    with pytest.warns(ph.HeredityWarning, match="a is far from its other values in 2 rows"):
-        idata = fit("y ~ a*b", data, flexible=True)
+    idata = fit("y ~ a*b", data, flexible=True)
+    assert f"to {data.a[data.a < 400].max():g}." in ph.summary(idata).notices[0]
     assert probabilities(idata)["a:b"] < 0.5
 
 
