@@ -44,10 +44,14 @@ def extrapolation(working: WorkingModel, table: Table) -> Finding:
     encoding = replace(working.design.encoding, terms=working.terms)
     values = encoding.read(table)
     far, details = _beyond_range(working.design, table, values)
-    old, new = (encoding.with_intercept(x) for x in (working.rows.values, values))
-    root = inverse_root(old.T @ old)
-    known, leverage = (((x @ root) ** 2).sum(axis=1) for x in (old, new))
-    far |= leverage > _FAR_LEVERAGE * known.max()
+    sample = encoding.with_intercept(working.rows.values)
+    root = inverse_root(sample.T @ sample)
+
+    def leverage(rows: np.ndarray) -> np.ndarray:
+        parts = np.array_split(rows, 1 + len(rows) // len(sample))
+        return np.concatenate([((encoding.with_intercept(x) @ root) ** 2).sum(1) for x in parts])
+
+    far |= leverage(values) > _FAR_LEVERAGE * leverage(working.design.rows.values).max()
     if not far.any():
         return Finding("extrapolation", "The new rows lie within the fit's data.")
     details = details or f"{table.row(int(far.argmax()))} combines values as the data never do"
