@@ -81,7 +81,7 @@ FINDINGS = {
         "not checks.passed['curvature'] and any(':' in x for x in checks.terms['curvature'])",
         "ph.check(flexible).passed.all()",
         "set(spoilt) <= set(discounted.index)",
-        "(found > 0.5).to_dict() == {'water:light': True, 'water:feed': False, 'light:feed': False}",
+        "found['water:light'] > 0.5 > found[['water:feed', 'light:feed']].max()",
     ],
 }
 
