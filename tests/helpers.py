@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import pymc_heredity as ph
 from pymc_heredity.design.design import check_design
@@ -74,3 +75,15 @@ def new_chain(
     scoring = marginal_of(data, coef_prior or ph.Intrinsic()).new_scoring(rng)._replace(**options)
     settings = Settings.checked(jumps, weight, 1)
     return Chain(cells_of(prior, data.space), scoring, settings, rng, keep_scored)
+
+
+def marked_slow(cases, is_slow):
+    """Give named cases as parameters, of which `make slow` runs those whose name `is_slow`."""
+    return [
+        pytest.param(
+            *(case if type(case) is tuple else [case]),
+            id=name,
+            marks=[pytest.mark.slow] * is_slow(name),
+        )
+        for name, case in cases.items()
+    ]

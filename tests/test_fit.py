@@ -6,7 +6,15 @@ import pandas as pd
 import pytest
 
 import pymc_heredity as ph
-from tests.helpers import PRIORS, fit, largest_error, probabilities, reference, simulated
+from tests.helpers import (
+    PRIORS,
+    fit,
+    largest_error,
+    marked_slow,
+    probabilities,
+    reference,
+    simulated,
+)
 
 SMALL = reference("small_posteriors")
 small_spaces = pytest.mark.parametrize("case", SMALL, ids=[str(case["models"]) for case in SMALL])
@@ -33,7 +41,7 @@ def test_small_posteriors_by_enumeration_and_by_reweighting(case):
 
 
 @small_spaces
-@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize("name", marked_slow({x: x for x in PRIORS}, lambda x: x != "HOP(1,ch)"))
 def test_small_posteriors_by_sampling(case, name):
     idata = fit_small(case, prior=PRIORS[name], method="mcmc")
     expected = case["priors"][name]["inclusion"]

@@ -13,7 +13,7 @@ from scipy import integrate, special, stats
 import pymc_heredity as ph
 from pymc_heredity.design.resolution import resolution
 from tests import oracle
-from tests.helpers import fit, probabilities, simulated
+from tests.helpers import fit, marked_slow, probabilities, simulated
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 quietly = pytest.mark.filterwarnings("ignore::pymc_heredity.HeredityWarning")
@@ -56,7 +56,7 @@ def by_set(series):
 
 
 @pytest.mark.parametrize("heredity", ["strong", "weak"])
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", marked_slow({x: x for x in FAMILIES}, lambda x: x == "mixed"))
 def test_order_and_units_change_nothing(family, heredity):
     seed = len(family) + len(heredity)
     data, options = table(family, seed), FAMILIES[family] | {"heredity": heredity}
@@ -199,7 +199,9 @@ def test_the_report_and_the_plots_leave_an_empty_cell_blank():
 
 
 @quietly
-@pytest.mark.parametrize("family", ["gaussian", "probit", "poisson", "mixed"])
+@pytest.mark.parametrize(
+    "family", ["gaussian", "probit", "poisson", pytest.param("mixed", marks=pytest.mark.slow)]
+)
 def test_copies_of_a_column_are_treated_alike(family):
     data = table(family, 0).assign(copy=lambda d: d.a)
     groups, options = " + (1 | g)" * (family == "mixed"), FAMILIES[family] | {"draws": 100}

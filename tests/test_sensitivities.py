@@ -22,6 +22,7 @@ def test_sensitivity_from_one_exact_run():
     assert "HTP(1,ch)" in repr(found)
 
 
+@pytest.mark.slow
 def test_sensitivity_marks_or_refits_what_the_run_does_not_cover(ozone_fit):
     priors = [ph.EPP(), ph.HIP()]
     with pytest.warns(ph.HeredityWarning, match="does not cover EPP, .*refit=True"):

@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 import pymc_heredity as ph
 from pymc_heredity.families import family_of
 from tests import oracle
-from tests.helpers import COEF_PRIORS, fit, probabilities, simulated
+from tests.helpers import COEF_PRIORS, fit, marked_slow, probabilities, simulated
 
 N = 200
 INVERSE_LINKS = {
@@ -126,7 +126,9 @@ def by_importance_sampling(family, prior, base=(), n=N, seed=0):
     return truth, np.array(scores) - scores[0], (samples[-1][0], oracle.normalised(with_prior))
 
 
-@pytest.mark.parametrize("prior", COEF_PRIORS, ids=str)
+@pytest.mark.parametrize(
+    "prior", marked_slow({str(x): x for x in COEF_PRIORS}, lambda x: x != str(ph.Intrinsic()))
+)
 @pytest.mark.parametrize("base", [(), ("b",)], ids=["no base", "base"])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_against_importance_sampling_of_the_same_prior(family, base, prior):

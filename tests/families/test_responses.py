@@ -11,7 +11,7 @@ import pytest
 import pymc_heredity as ph
 from pymc_heredity.cli import main
 from tests.families.test_laplace import case
-from tests.helpers import fit, probabilities, simulated
+from tests.helpers import fit, marked_slow, probabilities, simulated
 
 links = pytest.mark.parametrize("link", ["logit", "probit"])
 DATA = simulated(80, signal=1)
@@ -35,6 +35,7 @@ def test_separation(link):
     assert any("Separation" in notice for notice in ph.summary(idata).notices)
 
 
+@pytest.mark.slow
 @links
 def test_a_one_percent_event_rate(link):
     data = simulated(1000)
@@ -115,7 +116,7 @@ CASES["probit"] = "y ~ a*b", CASES["logit"][1], CASES["logit"][2] | {"link": "pr
 CASES["mixed"] = "y ~ a*b + (a | m)", CASES["poisson"][1], {"draws": 300}
 
 
-@pytest.mark.parametrize(("formula", "data", "options"), CASES.values(), ids=list(CASES))
+@pytest.mark.parametrize(("formula", "data", "options"), marked_slow(CASES, lambda x: x == "mixed"))
 def test_the_command_line_the_report_and_the_plots(formula, data, options, tmp_path, capsys):
     data.to_csv(source := tmp_path / "data.csv", index=False)
     result, page = tmp_path / "result.nc", tmp_path / "report.html"

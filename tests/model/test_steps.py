@@ -76,7 +76,9 @@ def test_options_reach_the_assigned_step():
     assert (idata.sample_stats["global_proposed"] == 3).all()
 
 
-@pytest.mark.parametrize("potential", [False, True], ids=["core", "logp"])
+@pytest.mark.parametrize(
+    "potential", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["core", "logp"]
+)
 def test_processes_do_not_change_the_draws(potential):
     with pm.Model():
         gamma = collapsed()

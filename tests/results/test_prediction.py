@@ -40,6 +40,7 @@ def test_the_top_models_are_averaged_by_their_probabilities(idata):
 
 
 @pytest.mark.parametrize("thin", [4, 100], ids=["table with gaps", "full table"])
+@pytest.mark.slow
 def test_a_sampled_average_matches_the_exact_one(ozone, thin):
     arguments = "ozone ~ hum + temp + dpg + ibt + vis", ozone[:60]
     options = {"degree": 2, "heredity": "weak", "prior": ph.EPP()}

@@ -10,7 +10,7 @@ from pymc_heredity.marginals.choice import marginal_of
 from pymc_heredity.search.walk.jumps import JUMPS
 from pymc_heredity.search.walk.settings import DEFAULT_JUMPS
 from tests import oracle
-from tests.helpers import CUSTOM_PRIORS, PRIORS, new_chain, simulated
+from tests.helpers import CUSTOM_PRIORS, PRIORS, marked_slow, new_chain, simulated
 
 # Unequal correlations give the swap its Hastings term.
 DATA = simulated().assign(b=lambda d: d.b + 0.5 * d.a, c=lambda d: d.c + 0.6 * d.b)
@@ -60,7 +60,7 @@ def check(kind, design, data, prior, weight=0.5):
     )
 
 
-@pytest.mark.parametrize("prior", ALL_PRIORS.values(), ids=list(ALL_PRIORS))
+@pytest.mark.parametrize("prior", marked_slow(ALL_PRIORS, lambda x: "HOP(1,ch)" not in x))
 @pytest.mark.parametrize("heredity", ["strong", "weak"])
 @pytest.mark.parametrize("kind", JUMPS)
 def test_each_kernel_alone(kind, heredity, prior):

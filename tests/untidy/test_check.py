@@ -50,6 +50,7 @@ def test_cross_products_give_the_f_test_and_bic():
 
 
 @pytest.mark.parametrize("n", [16, 300, 4000])
+@pytest.mark.slow
 def test_clean_data_seldom_fail(n):
     found = [checked(table("clean", n, seed).assign(y=lambda d: d.y + 30)) for seed in range(30)]
     assert len(found[0]) >= 4
@@ -155,6 +156,7 @@ def test_other_families_are_checked_for_curvature(options):
         assert failed(checks) == expected
 
 
+@pytest.mark.slow
 def test_group_effects_are_not_taken_for_faults():
     data = table("clean", 300, 0).assign(g=np.arange(300) % 15)
     data["y"] += 20 * (data.g == 3)

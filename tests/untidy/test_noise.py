@@ -75,6 +75,7 @@ def by_importance_sampling(data, has_trend, has_tails):
     ],
     ids=["t", "variance", "both"],
 )
+@pytest.mark.slow
 def test_the_plug_in_is_near_the_full_posterior(noise, options, bound):
     """The reference is told what the variance follows, which the fit has to find out."""
     priors, errors = {"prior": ph.EPP(), "coef_prior": ph.GPrior(), "draws": 10}, []
@@ -84,7 +85,6 @@ def test_the_plug_in_is_near_the_full_posterior(noise, options, bound):
         fits = fit("y ~ a*b", data, **priors, **options), fit("y ~ a*b", data, **priors)
         errors.append([largest_error(idata, exact) for idata in fits])
     plugged, plain = np.mean(errors, axis=0)
-    print(np.round(errors, 3))
     assert plugged < bound
     assert plain > 3 * plugged
 
