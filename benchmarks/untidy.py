@@ -1,6 +1,6 @@
 """False interactions, power and warnings on simulated tables that are curved, skewed or noisy.
 
-No truth has an interaction until one is added. docs/untidy.md describes the kinds.
+No truth has an interaction until one is added. Each kind is a function below.
 """
 
 import argparse
