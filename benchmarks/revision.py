@@ -121,11 +121,12 @@ def difference(old: Any, new: Any) -> float:
 
 
 def results(earlier: Path) -> None:
-    """Print the largest difference in each analysis, and what differs by more than 1e-9."""
+    """Print the largest difference of a number in each analysis, and all that differs by 1e-9."""
     old, new = (in_process("record_results", path, cold=False) for path in (earlier, ROOT))
     for name in old:
         gaps = {key: difference(value, new[name].get(key)) for key, value in old[name].items()}
-        print(f"{name:22} {max(gaps.values()):.1e}", *(key for key in gaps if gaps[key] > 1e-9))
+        largest = max(gaps[key] for key, value in old[name].items() if not isinstance(value, str))
+        print(f"{name:22} {largest:.1e}", *(key for key in gaps if gaps[key] > 1e-9))
 
 
 def speed(earlier: Path, rounds: int = 3) -> None:
