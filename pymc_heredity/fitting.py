@@ -18,8 +18,10 @@ from pymc_heredity.errors import (
     check_choice,
     check_count,
     check_flag,
+    check_number,
     check_seed,
     suggestion,
+    warn,
 )
 from pymc_heredity.marginals.choice import marginal_of
 from pymc_heredity.priors.coefficient import CoefficientPrior, Intrinsic, check_coefficient_prior
@@ -32,6 +34,7 @@ from pymc_heredity.sampling.exploration import (
     sample_models,
 )
 from pymc_heredity.sampling.pilot import with_fitted_noise
+from pymc_heredity.sampling.rounds import DEFAULT_PRECISION
 from pymc_heredity.sampling.workers import Schedule, available_cpus, single_threaded_blas
 from pymc_heredity.search.runtime.jit import announcing_compilation
 from pymc_heredity.search.walk.jumps import JUMPS
@@ -63,6 +66,7 @@ def fit(
     smooth: bool | Iterable[str] = False,
     variance: str = "constant",
     method: str = "auto",
+    precision: float | None = DEFAULT_PRECISION,
     draws: int = 1000,
     tune: int = 320,
     chains: int = 4,
@@ -104,15 +108,20 @@ def fit(
     method : {"auto", "exact", "mcmc"}
         ``"exact"`` scores every model and makes independent draws. ``"auto"`` does that when it
         is cheap, and samples otherwise.
+    precision : float or None
+        Sampling goes on until every term's Monte Carlo error is this small and the chains agree,
+        or until a budget of work is spent; `diagnose` says which. More jumps go into each draw, so
+        the result keeps its shape. With None, or a number for `thin`, there is one round.
     draws, tune : int
         The draws to keep from each chain, and to discard before them.
     chains : int
         The chains start from models of different sizes.
     thin : int or "auto"
-        The jumps per draw. ``"auto"`` raises it during tuning until draws are nearly independent.
+        The jumps per draw. ``"auto"`` raises it during tuning until draws are nearly independent,
+        and afterwards as `precision` needs.
     jumps : mapping, optional
-        The frequency of each kind of jump. By default local 0.45, intermediate 0.3, global 0.05,
-        ancestry 0.15 and swap 0.05; the paper's mixture is
+        The frequency of each kind of jump: local, intermediate, global, ancestry, swap, scan and
+        table. The default suits the likelihood. The paper's mixture is
         ``{"local": 0.5, "intermediate": 0.4, "global": 0.1}``.
     posterior_weight : float
         How far local and intermediate proposals follow the posterior (1) and not chance (0).
@@ -155,7 +164,10 @@ def fit(
         check_count("chains", chains),
         available_cpus() if cores is None else check_count("cores", cores),
         check_flag("progressbar", progressbar),
+        None if precision is None else check_number("precision", precision, 0, 1),
     )
+    if settings.thin and precision not in (None, DEFAULT_PRECISION):
+        warn(f'thin={thin} fixes the length of the run, so precision has no effect. Use thin="auto".')
     rng = check_seed(random_seed)
     space = degree, heredity, base, exclude, standardize
     options = Options(*space, family, link, weights, offset, trials, smooth, flexible)
@@ -184,10 +196,10 @@ def fit(
                 "variance": variance,
                 "family": family,
             }
-        run = replace(run, settings=run.settings | record)
+        run = replace(run, settings=record | run.settings)
         idata = new_result(run, stats)
         # After Ctrl-C, which has warned already, the user is waiting.
-        if run.gamma.shape[:2] == (schedule.chains, schedule.draws):
+        if run.settings.get("stop") != "interrupt":
             warn_if_untrusted(posterior := Posterior(run))
             warn_if_unsuitable(posterior)
     return idata
@@ -197,11 +209,12 @@ def _record(method: str, schedule: Schedule, settings: Settings, seed: Any) -> d
     """Give the arguments that a result keeps, so that its run can be repeated."""
     return {
         "method": method,
+        "precision": schedule.precision,
         "draws": schedule.draws,
         "tune": schedule.tune,
         "chains": schedule.chains,
         "thin": settings.thin or "auto",
-        "jumps": dict(zip(JUMPS, settings.frequencies, strict=True)),
+        "jumps": settings.frequencies and dict(zip(JUMPS, settings.frequencies, strict=True)),
         "posterior_weight": settings.posterior_weight,
         "random_seed": int(seed) if isinstance(seed, numbers.Integral) else None,
     }

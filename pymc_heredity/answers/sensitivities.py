@@ -1,7 +1,7 @@
 """How the findings depend on the priors."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -159,11 +159,13 @@ def _fit_again(
     run: Run, prior: ModelPrior, coef_prior: CoefficientPrior, *, exact: bool = False
 ) -> Run:
     used = run.settings
-    schedule = Schedule(used["draws"], used["tune"], used["chains"], available_cpus(), False)
+    lengths = used["draws"], used["tune"], used["chains"]
+    schedule = Schedule(*lengths, available_cpus(), False, used.get("precision"))
     settings = Settings.checked(used["jumps"], used["posterior_weight"], used["thin"])
     rng = np.random.default_rng(used["random_seed"] or 0)
     design = run.collapsed().design
     marginal = marginal_of(design if run.has_every_term else design.unrestricted(), coef_prior)
     if exact:
         return enumerate_models(marginal, prior, schedule, rng)
-    return sample_models(marginal, prior, schedule, settings, rng)[0]
+    run = sample_models(marginal, prior, schedule, settings, rng)[0]
+    return replace(run, settings=used | run.settings)

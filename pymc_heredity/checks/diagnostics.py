@@ -13,16 +13,13 @@ from pymc_heredity.priors.model import ModelPrior
 from pymc_heredity.results import store
 from pymc_heredity.results.container import get_group
 from pymc_heredity.results.display import Displayed, Section, rounded
-from pymc_heredity.results.monte_carlo import Mixing, mixing
+from pymc_heredity.results.monte_carlo import CHAIN_GAP, MIN_DRAWS, Mixing, chain_gaps, mixing
 from pymc_heredity.results.posterior import ESTIMATORS, FROM_DRAWS, Posterior
 from pymc_heredity.search.scorers.columns import MAX_WIDE_RANK
 from pymc_heredity.search.walk.jumps import JUMPS
 
 MAX_MCSE = 0.025
-MIN_DRAWS = 100
-MAX_R_HAT = 1.05
 # Disagreements smaller than these would change no conclusion.
-_CHAIN_GAP = 0.1
 _ESTIMATOR_GAP = 0.02
 _OVERLOOKED = 0.05
 
@@ -125,7 +122,7 @@ def _acceptance(stats: Any) -> dict[str, float]:
 def warn_if_untrusted(posterior: Posterior) -> None:
     """Warn if a new run has a problem."""
     checks = Checks(posterior)
-    if checks.problems:
+    if checks.problems or checks.falls_short:
         warn(checks.verdict)
 
 
@@ -202,7 +199,8 @@ class Checks:
             return "The probabilities are exact: every model was scored."
         if not found:
             error = posterior.inclusion().mcse.max(initial=0)
-            return f"The run can be trusted: the largest Monte Carlo error is {error:.2g}."
+            trust = f"The run can be trusted: the largest Monte Carlo error is {error:.2g}."
+            return f"{trust} {self._ending}".strip()
         if self._is_capped:
             return (
                 f"This run cannot be trusted: {found}, since the design is wide. Exclude the terms "
@@ -214,11 +212,35 @@ class Checks:
                 f"{found}. Fit again with that prior."
             )
         remedy = "Run longer: raise draws, tune or thin, with several chains and the default jumps."
+        if self._run.settings.get("stop") == "budget":
+            remedy = f"{self._ending} A smaller precision allows more work; fewer terms need less."
         if posterior.is_exact:
             return (
                 f"The probabilities are exact, but the draws cannot be trusted: {found}. {remedy}"
             )
         return f"This run cannot be trusted: {found}. {remedy}"
+
+    @property
+    def falls_short(self) -> bool:
+        """Whether the budget of work ran out with an error above the precision asked for."""
+        used, error = self._run.settings, self.posterior.inclusion().mcse.max(initial=0)
+        return used.get("stop") == "budget" and error > used["precision"]
+
+    @property
+    def _ending(self) -> str:
+        """Say why the run stopped, if that was its own decision."""
+        used, run = self._run.settings, self._run
+        if not used.get("stop") or self.posterior.is_reweighted:
+            return ""
+        precision, error = used["precision"], self.posterior.inclusion().mcse.max(initial=0)
+        if used["stop"] == "interrupt":
+            return "It was interrupted."
+        if self.falls_short:
+            return f"It spent its budget of work before reaching the precision of {precision:g}."
+        if error <= precision:
+            return f"It reached the precision of {precision:g}."
+        n_draws = run.gamma.shape[0] * run.gamma.shape[1]
+        return f"Its {n_draws:,} draws are too few for the precision of {precision:g}."
 
     @cached_property
     def _is_capped(self) -> bool:
@@ -240,10 +262,10 @@ class Checks:
         return f"the probability of {self._name(mcse)} has a Monte Carlo error of {mcse.max():.3f}"
 
     def _chains_differ(self) -> str | None:
-        if self.chain_range.max() <= _CHAIN_GAP:
+        if self.chain_range.max() <= CHAIN_GAP:
             return None
-        gap = np.where(self.mixing.r_hat > MAX_R_HAT, self.chain_range, 0)
-        if gap.max() <= _CHAIN_GAP:
+        gap = chain_gaps(self._run.gamma, self.mixing.r_hat)
+        if not gap.any():
             return None
         return f"the chains disagree by {gap.max():.2f} on {self._name(gap)}"
 

@@ -21,6 +21,8 @@ from pymc_heredity.search.scorers.columns import (
     wide_columns,
 )
 from pymc_heredity.search.scorers.gaussian import GaussianScorer, new_gaussian
+from pymc_heredity.search.scorers.surrogate import new_surrogate
+from pymc_heredity.search.walk.settings import SURROGATE_JUMPS
 from pymc_heredity.search.walk.scored import MAX_MODELS
 from pymc_heredity.search.walk.scoring import Scoring
 from pymc_heredity.search.walk.screening import screen
@@ -35,14 +37,23 @@ _LARGE = 200
 class ExactMarginal(Marginal):
     """Normal errors of unknown variance."""
 
+    jumps = SURROGATE_JUMPS
+
     @property
     def budget(self) -> Budget:
         """In a large space one step can score thousands of models."""
         large = self.design.space.n_terms > _LARGE
-        return Budget(first=16, most=1024, scorings=8000) if large else Budget(64, 1024, 4000)
+        return Budget(4, 1024, 4000, rounds=20) if large else Budget(4, 1024, 1000, rounds=80)
 
     def new_scoring(self, rng: np.random.Generator) -> Scoring:
-        return Scoring(self._scorer(), self.proposal_weights, self.design.space.n_terms > _LARGE)
+        scorer = self._scorer()
+        return Scoring(
+            scorer,
+            self.proposal_weights,
+            early_rejection=self.design.space.n_terms > _LARGE,
+            surrogate=new_surrogate(scorer.columns, scorer.bayes_factors, self._seeks_aliases),
+            jumps=self.jumps,
+        )
 
     def draw(
         self, models: sparse.csr_array, state: np.ndarray, rng: np.random.Generator

@@ -1,6 +1,7 @@
 """What the rest of the package asks of a marginal likelihood."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -16,9 +17,11 @@ from pymc_heredity.search.enumeration.tally import Tally
 from pymc_heredity.search.keys import by_model
 from pymc_heredity.search.walk.scoring import Scoring
 from pymc_heredity.search.walk.screening import ProposalWeights, new_proposal_weights, screen
+from pymc_heredity.search.walk.settings import DEFAULT_JUMPS
 from pymc_heredity.search.walk.thinning import Budget
 
 _ROWS_FOR_LIKENESS = 2000
+_NEAR_COPY = 0.999
 
 
 class Parameters(NamedTuple):
@@ -44,9 +47,12 @@ class Marginal(ABC):
     ----------
     nuisance : str or None
         What a model's score depends on besides the model. Without any, scores are Bayes factors.
+    jumps : mapping
+        The default frequency of each kind of jump.
     """
 
     nuisance: ClassVar[str | None] = None
+    jumps: Mapping[str, float] = DEFAULT_JUMPS
 
     def __init__(self, design: DesignData, coef_prior: CoefficientPrior) -> None:
         self.design, self.coef_prior = design, coef_prior
@@ -82,6 +88,17 @@ class Marginal(ABC):
     @cached_property
     def proposal_weights(self) -> ProposalWeights:
         """What least squares suggests to the jumps. That is valid for any family."""
+        return new_proposal_weights(self.design.space, self._screen(), self._likeness)
+
+    @cached_property
+    def _seeks_aliases(self) -> bool:
+        """Not where most predictors are all but copies, as in spectra: every term would be suspect."""
+        others = self._likeness * (1 - np.eye(len(self._likeness)))
+        return bool(np.median(others.max(axis=1)) < _NEAR_COPY)
+
+    @cached_property
+    def _likeness(self) -> np.ndarray:
+        """The largest correlation between the columns of each two predictors."""
         encoding, values = self.design.encoding, self.design.rows.values
         basis = encoding.basis(values[:: 1 + len(values) // _ROWS_FOR_LIKENESS])[
             : len(encoding.scale)
@@ -90,8 +107,7 @@ class Marginal(ABC):
         basis /= np.maximum(np.linalg.norm(basis, axis=1, keepdims=True), 1e-300)
         starts = encoding.starts[: len(encoding.predictors)]
         by_predictor = np.maximum.reduceat(abs(basis @ basis.T), starts)
-        likeness = np.maximum.reduceat(by_predictor, starts, axis=1)
-        return new_proposal_weights(self.design.space, self._screen(), likeness)
+        return np.maximum.reduceat(by_predictor, starts, axis=1)
 
     def _screen(self) -> np.ndarray:
         reduction, x = self.design.reduction, self.design.reduction.selectable

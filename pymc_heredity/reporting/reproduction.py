@@ -13,7 +13,7 @@ from pymc_heredity.results import store
 from pymc_heredity.results.container import get_group
 from pymc_heredity.results.run import Run
 
-_ONLY_FOR_SAMPLING = ("tune", "thin", "jumps", "posterior_weight")
+_ONLY_FOR_SAMPLING = ("precision", "tune", "thin", "jumps", "posterior_weight")
 
 
 class _Code(str):
@@ -68,7 +68,10 @@ def _arguments(run: Run) -> dict[str, Any]:
     for key in inspect.signature(fit).parameters:
         if key in run.settings and key not in unused:
             arguments[key] = run.settings[key]
-    return {key: value for key, value in arguments.items() if value not in (None, [])}
+    given = {key: value for key, value in arguments.items() if value not in (None, [])}
+    if run.exact is None and run.settings.get("precision") is None:
+        given["precision"] = None
+    return given
 
 
 def _prior_code(prior: ModelPrior) -> str:

@@ -5,6 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+MIN_DRAWS = 100
+_MAX_R_HAT = 1.05
+# A smaller disagreement would change no conclusion.
+CHAIN_GAP = 0.1
 _BLOCK = 256
 
 
@@ -35,6 +39,12 @@ def mixing(series: np.ndarray) -> Mixing:
         for field, value in zip(result, values, strict=True):
             field[at] = value
     return result
+
+
+def chain_gaps(series: np.ndarray, r_hat: np.ndarray) -> np.ndarray:
+    """Give the largest difference between two chains' means, or zero where they agree."""
+    gap = np.ptp(series.mean(axis=1), axis=0)
+    return np.where((gap > CHAIN_GAP) & (r_hat > _MAX_R_HAT), gap, 0)
 
 
 def _assess(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -75,6 +75,15 @@ class _Series(NamedTuple):
     def residual(self, probability: np.ndarray) -> np.ndarray:
         return self.part - probability * self.whole
 
+    def mixed_with(self, other: "_Series") -> "_Series":
+        """Mix two consistent series, for each term in the proportion that varies least."""
+        guess = self.mean()
+        start = self.residual(guess)
+        step = other.residual(guess) - start
+        slope, curvature = (start * step).sum(axis=(0, 1)), (step**2).sum(axis=(0, 1))
+        share = np.clip(-slope / np.maximum(curvature, 1e-300), 0, 1)
+        return _Series(*(a + share * (b - a) for a, b in zip(self, other, strict=True)))
+
 
 class _Switches(NamedTuple):
     """The neighbours of the draws that a Gibbs update of one term could reach."""
@@ -265,17 +274,25 @@ class Posterior:
             yield table.confirmed & (table.part == part), softmax(log_posterior)
 
     def _by_combined(self) -> Inclusion:
-        """Mix two consistent series, for each term in the proportion that varies least."""
         if self.is_exact:
             return self.inclusion("renormalized")
-        smoothed, conditional = self._smoothed_series(), self._conditional_series
-        guess = smoothed.mean()
-        start = smoothed.residual(guess)
-        step = conditional.residual(guess) - start
-        slope, curvature = (start * step).sum(axis=(0, 1)), (step**2).sum(axis=(0, 1))
-        share = np.clip(-slope / np.maximum(curvature, 1e-300), 0, 1)
-        mixed = ((1 - share) * a + share * b for a, b in zip(smoothed, conditional, strict=True))
-        return self._estimate(_Series(*mixed))
+        return self._with_visits(self._smoothed_series().mixed_with(self._conditional_series))
+
+    def _with_visits(self, series: _Series) -> Inclusion:
+        """Mix in the visits between draws, or for a term where that does harm take them alone."""
+        if self.run.visits is None or self.is_reweighted:
+            return self._estimate(series)
+        mixed = self._estimate(series.mixed_with(self._visits))
+        is_better = mixed.mcse <= self._by_visits.mcse
+        return Inclusion(*np.where(is_better, mixed, self._by_visits))
+
+    @cached_property
+    def _visits(self) -> _Series:
+        return _Series(np.asarray(self.run.visits, dtype=float), self.weights[..., None])
+
+    @cached_property
+    def _by_visits(self) -> Inclusion:
+        return self._estimate(self._visits)
 
     def _smoothed_series(self) -> _Series:
         """Replace each confirmed draw by its mean given that, which the table knows exactly.
@@ -292,7 +309,7 @@ class Posterior:
         return self._estimate(_Series(weights * self.run.gamma, weights))
 
     def _by_rao_blackwell(self) -> Inclusion:
-        return self._estimate(self._conditional_series)
+        return self._with_visits(self._conditional_series)
 
     @cached_property
     def _conditional_series(self) -> _Series:

@@ -49,7 +49,8 @@ class Run:
     other unknowns. `parameters` has the collapsed parameters, one chain after another.
 
     `gamma` and `conditional` have a column for each of `terms`: all the space's or, in a large
-    space, those that were ever drawn.
+    space, those that were ever drawn. So has `visits`, the share of the jumps since the draw before
+    that ended with the term in.
     """
 
     space: Space
@@ -63,6 +64,7 @@ class Run:
     marginal: Marginal | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     parameters: Parameters | None = None
+    visits: np.ndarray | None = None
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
@@ -103,9 +105,13 @@ def pool_tables(
     n_chains: int,
     tables: Sequence[Scored],
     base_score: float = 0.0,
+    known: Scored | None = None,
 ) -> ModelTable:
-    """Unite the tables of the parts that drew these models. A lone table can confirm nothing."""
-    pooled = merge(tables)
+    """Unite the tables of the parts that drew these models. A lone table can confirm nothing.
+
+    The `known` models were scored before any draw, and so can confirm all.
+    """
+    pooled = merge(tables if known is None else [known, *tables])
     is_complete = len(pooled.key) == space.n_models
     part = np.zeros((n_chains, models.shape[0] // n_chains), dtype=np.int32)
     n_finders, finder = np.zeros((2, len(pooled.key)), dtype=np.int32)
@@ -114,6 +120,8 @@ def pool_tables(
         rows = rows[rows >= 0]
         n_finders[rows] += 1
         part[draws] = finder[rows] = i
+    if known is not None:
+        n_finders[find(known.key, pooled.key) >= 0] = 2
     finder[(n_finders > 1) | is_complete] = -1
     row = find(pooled.key, keys_of(models)).reshape(part.shape)
     confirmed = (row >= 0) & (finder[row] != part)

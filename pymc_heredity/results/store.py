@@ -49,6 +49,8 @@ def as_group(run: Run, var_name: str, coords: Mapping[str, Any]) -> xr.Dataset:
         "settings": run.settings,
     }
     arrays: dict[str, Any] = {"conditional": (("chain", "draw", "term"), run.conditional)}
+    if run.visits is not None:
+        arrays["visits"] = (("chain", "draw", "term"), run.visits)
     if not run.has_every_term:
         arrays["term_position"] = ("term", run.terms)
     if run.log_bayes_factor is not None:
@@ -158,6 +160,7 @@ def _read_run(group: xr.Dataset, posterior: xr.Dataset) -> Run:
         marginal,
         spec["settings"],
         parameters,
+        group["visits"].values if "visits" in group else None,
     )
 
 

@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from pymc_heredity.errors import warn
 from pymc_heredity.marginals.choice import marginal_of
 from pymc_heredity.marginals.marginal import Marginal
 from pymc_heredity.priors.model import ModelPrior, cells_of
 from pymc_heredity.results.run import Exact, ModelTable, Run, pool_tables
 from pymc_heredity.sampling.chains import new_chain
 from pymc_heredity.sampling.progress import progress_bar
-from pymc_heredity.sampling.workers import Output, Schedule, Worker, run_on_cluster, run_on_threads
+from pymc_heredity.sampling.workers import Output, Round, Schedule, Worker, run_on_cluster, run_on_threads
 from pymc_heredity.search.enumeration.tally import Tally
 from pymc_heredity.search.keys import find, keys_of
 from pymc_heredity.search.walk.draws import Draws
 from pymc_heredity.search.walk.scored import merge
-from pymc_heredity.search.walk.settings import Settings
+from pymc_heredity.search.walk.settings import Settings, frequencies_of
+from pymc_heredity.search.walk.jumps import JUMPS
+from pymc_heredity.sampling.rounds import sample_in_rounds
 from pymc_heredity.space.graph import as_models
 
 
@@ -60,26 +61,38 @@ def sample_models(
         Worker(marginal, prior, settings, schedule, i / max(schedule.chains - 1, 1), stream)
         for i, stream in enumerate(rng.spawn(schedule.chains))
     ]
-    total = schedule.chains * (schedule.tune + schedule.draws)
-    with progress_bar("Sampling", total, schedule.progressbar) as report:
-        if client is None:
-            cores = schedule.cores if marginal.gains_from_threads else 1
-            outputs, interrupted = run_on_threads(workers, cores, report)
-        else:
-            outputs, interrupted = run_on_cluster(workers, client, report), False
-    if interrupted:
-        outputs = _salvage(outputs)
-    draws = Draws.joined((output.draws for output in outputs), np.stack)
-    stats = draws.stats()
+    cores = schedule.cores if marginal.gains_from_threads else 1
+
+    def execute(plan: Round, label: str) -> tuple[list[Output], bool]:
+        for worker in workers:
+            worker.begin(plan)
+        total = schedule.chains * (plan.tune + plan.draws) or None
+        with progress_bar(label, total, schedule.progressbar) as report:
+            if client is None:
+                outputs, interrupted = run_on_threads(workers, cores, report)
+            else:
+                outputs, interrupted = run_on_cluster(workers, client, report)
+        for worker, output in zip(workers, outputs, strict=True):
+            worker.gamma, worker.rng = output.gamma, output.rng
+        return outputs, interrupted
+
+    sample = sample_in_rounds(marginal, schedule, settings.thin, execute)
+    draws, terms = sample.draws, marginal.design.encoding.terms
+    stats, frequencies = draws.stats(), settings.frequencies or frequencies_of(marginal.jumps)
     if draws.members.shape[2]:
         terms = marginal.design.space.graph.with_ancestors(draws.listed_terms)
         draws = _describe(marginal, prior, draws.listed(terms), terms, rng)
         marginal = marginal_of(marginal.design.restricted(terms), marginal.coef_prior)
     run = _run_of(marginal, prior, draws, rng)
-    if tables := [table for output in outputs for table in output.tables]:
+    record = {"jumps": dict(zip(JUMPS, frequencies, strict=True)), "stop": sample.stop}
+    visits = sample.visits(terms).astype(np.float32)
+    run = replace(run, visits=visits, settings=run.settings | record)
+    if tables := [table for output in sample.outputs for table in output.tables]:
+        n_chains = len(sample.outputs)
         # After Ctrl-C a lone chain's halves may be uneven, and then cannot confirm each other.
-        tables = [merge(tables)] if interrupted and len(outputs) == 1 else tables
-        run = replace(run, table=pool_tables(run.space, run.models, len(outputs), tables))
+        tables = [merge(tables)] if sample.stop == "interrupt" and n_chains == 1 else tables
+        table = pool_tables(run.space, run.models, n_chains, tables, known=sample.known)
+        run = replace(run, table=table)
     return run, stats
 
 
@@ -102,21 +115,3 @@ def _run_of(marginal: Marginal, prior: ModelPrior, draws: Draws, rng: np.random.
     parameters = marginal.draw(models, np.concatenate(draws.state), rng)
     found = terms, draws.gamma, draws.conditional, None if marginal.nuisance else draws.score
     return Run(space, prior, *found, None, None, marginal, {"collapsed": True}, parameters)
-
-
-def _salvage(outputs: list[Output]) -> list[Output]:
-    """Keep the chains, and the length common to them, that give the most draws."""
-    lengths = np.array([len(output.draws.score) for output in outputs])
-    if not lengths.any():
-        raise KeyboardInterrupt("Interrupted before the first draw.")
-    n_draws = int(max(lengths, key=lambda length: length * (lengths >= length).sum()))
-    kept = [
-        x._replace(draws=x.draws.take(slice(n_draws)))
-        for x in outputs
-        if len(x.draws.score) >= n_draws
-    ]
-    warn(
-        f"Sampling was interrupted: keeping {len(kept)} x {n_draws:,} draws. Check them with "
-        "ph.diagnose."
-    )
-    return kept

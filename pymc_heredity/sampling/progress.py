@@ -9,7 +9,7 @@ from rich.progress import Progress
 
 
 @contextmanager
-def progress_bar(label: str, total: int, enabled: bool) -> Iterator[Callable[[int], None]]:
+def progress_bar(label: str, total: int | None, enabled: bool) -> Iterator[Callable[[int], None]]:
     """Show a bar on stderr, and yield a function that takes the amount done."""
     # In a notebook without widgets, rich would warn and draw nothing.
     console = Console(stderr=True, force_jupyter=None if find_spec("ipywidgets") else False)

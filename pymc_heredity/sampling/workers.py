@@ -20,11 +20,14 @@ from pymc_heredity.search.walk.chain import Chain
 from pymc_heredity.search.walk.draws import Draws
 from pymc_heredity.search.walk.scored import Scored
 from pymc_heredity.search.walk.settings import Settings
+from pymc_heredity.search.walk.table import JumpTable, new_jump_table
 from pymc_heredity.search.walk.thinning import WINDOW, Thinning
 from pymc_heredity.space.graph import TermGraph
 
 MAX_DENSE_TERMS = 1000
 _LARGEST_START = 24
+import os
+_POWERS = np.append(np.linspace(*eval(os.environ.get("POW","0.3,1,60"))), np.ones(int(os.environ.get("COLD",60))))
 
 
 class Schedule(NamedTuple):
@@ -35,6 +38,7 @@ class Schedule(NamedTuple):
     chains: int
     cores: int
     progressbar: bool
+    precision: float | None = None
 
 
 def available_cpus() -> int:
@@ -52,16 +56,40 @@ def single_threaded_blas() -> AbstractContextManager[Any]:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
+def lists_members(marginal: Marginal) -> bool:
+    """Tell whether the space is too large for a draw to have a column for each term."""
+    design = marginal.design
+    return not marginal.nuisance and (design.is_wide or design.space.n_terms > MAX_DENSE_TERMS)
+
+
+class Round(NamedTuple):
+    """What every chain does next. Its `draws` are the last of the schedule's.
+
+    A `thin` of None is chosen during tuning. `annealing` is the scorings to spend on finding modes.
+    """
+
+    tune: int
+    draws: int
+    thin: int | None
+    table: JumpTable = new_jump_table(None)
+    tracked: np.ndarray = np.arange(0)
+    annealing: int = 0
+
+
 class Output(NamedTuple):
-    """A chain's draws, and the table of each of its parts."""
+    """A chain's draws, the table of each of its parts, its work, and where it now stands."""
 
     draws: Draws
     tables: list[Scored]
+    n_scored: int
+    thin: int
+    gamma: Any
+    rng: np.random.Generator
 
 
 @dataclass(eq=False)
 class Worker:
-    """One chain's tuning and sampling. It starts from a model of relative size `spread`."""
+    """One chain, round by round. It starts from a model of relative size `spread`."""
 
     marginal: Marginal
     prior: ModelPrior
@@ -69,22 +97,31 @@ class Worker:
     schedule: Schedule
     spread: float
     rng: np.random.Generator
+    gamma: np.ndarray | None = None
+    plan: Round = field(init=False)
     n_draws: int = 0
     _stopped: bool = False
     _chain: Chain | None = field(default=None, repr=False)
+
+    def begin(self, plan: Round) -> None:
+        """Make this the round to run."""
+        self.plan, self.n_draws, self._stopped = plan, 0, False
 
     def prepare(self) -> Chain:
         """Make the chain, and have its loop compiled."""
         if self._chain is None:
             design, has_table = self.marginal.design, self.marginal.nuisance is None
             chain = new_chain(self.marginal, self.prior, self.rng, self.settings, has_table)
-            if has_table and (design.is_wide or design.space.n_terms > MAX_DENSE_TERMS):
+            if lists_members(self.marginal):
                 chain.watch(None)
             chain.compile()
-            # Every start must have fewer parameters than there are rows.
-            largest = min(_LARGEST_START, (design.reduction.n - design.reduction.p0) // 2)
-            n_columns, graph = round(largest * self.spread), design.space.graph
-            chain.gamma[:] = _random_model(graph, design.encoding.widths, n_columns, self.rng)
+            if self.gamma is None:
+                # Every start must have fewer parameters than there are rows.
+                largest = min(_LARGEST_START, (design.reduction.n - design.reduction.p0) // 2)
+                n_columns, graph = round(largest * self.spread), design.space.graph
+                self.gamma = _random_model(graph, design.encoding.widths, n_columns, self.rng)
+            chain.gamma[:] = self.gamma
+            chain.use(self.plan.table)
             self._chain = chain
         return self._chain
 
@@ -96,30 +133,35 @@ class Worker:
 
     @property
     def progress(self) -> int:
-        """The draws so far, tuning included."""
+        """The round's draws so far, tuning included."""
         return chain.n_draws if (chain := self._chain) else self.n_draws
 
     def __call__(self) -> Output:
-        """Run the chain."""
+        """Run the round."""
         if self._stopped:
-            return Output(Draws.empty(0, 0), [])
-        chain, schedule = self.prepare(), self.schedule
+            return Output(Draws.empty(0, 0), [], 0, 0, self.gamma, self.rng)
+        chain, plan, schedule = self.prepare(), self.plan, self.schedule
         if self._stopped:
             chain.stop()
-        tuner = Thinning(self.settings.thin, self.marginal.budget)
+        tuner = Thinning(plan.thin, self.marginal.budget)
         chain.tuning = True
-        for start in range(0, schedule.tune, WINDOW):
+        for start in range(0, plan.tune, WINDOW):
             if not chain.stopped:
-                window = chain.run(min(WINDOW, schedule.tune - start), tuner.thin)
+                window = chain.run(min(WINDOW, plan.tune - start), tuner.thin)
                 tuner.observe(window, chain.n_scored)
+        while chain.n_scored < plan.annealing and chain.can_anneal and not chain.stopped:
+            chain.anneal(_POWERS)
         chain.tuning = False
-        draws, tables = [chain.run(0, 1)], []
+        chain.track(plan.tracked)
+        draws, tables, first = [chain.run(0, 1)], [], schedule.draws - plan.draws
         for rows in (rows for i, rows in parts_of(schedule.chains, schedule.draws) if i == 0):
             if not chain.stopped:
-                draws.append(chain.run(rows.stop - rows.start, tuner.thin))
+                draws.append(chain.run(max(rows.stop - max(rows.start, first), 0), tuner.thin))
                 tables += [] if self.marginal.nuisance else [chain.take_scored()]
         self.n_draws, self._chain = chain.n_draws, None
-        return Output(Draws.joined(draws), tables)
+        return Output(
+            Draws.joined(draws), tables, chain.n_scored, tuner.thin, chain.gamma, self.rng
+        )
 
 
 def run_on_threads(
@@ -147,8 +189,8 @@ def run_on_threads(
 
 def run_on_cluster(
     workers: list[Worker], client: Any, report: Callable[[int], None]
-) -> list[Output]:
-    """Run the workers through a Dask client."""
+) -> tuple[list[Output], bool]:
+    """Do the same through a Dask client. A chain that Ctrl-C cuts short has no draws."""
     # Find the proposal weights once, before they travel.
     _ = workers[0].marginal.proposal_weights
     futures: list[Any] = []
@@ -157,7 +199,12 @@ def run_on_cluster(
         futures = client.map(Worker.__call__, client.scatter(workers, hash=False), pure=False)
         for future, worker in zip(futures, workers, strict=True):
             outputs.append(future.result())
-            report(len(outputs) * (worker.schedule.tune + worker.schedule.draws))
+            report(len(outputs) * (worker.plan.tune + worker.plan.draws))
+    except KeyboardInterrupt:
+        for worker in workers[len(outputs) :]:
+            worker.stop()
+            outputs.append(worker())
+        return outputs, True
     # Dask neither starts a worker for scattered data nor restores them when one is lost.
     except (TimeoutError, CancelledError) as error:
         raise HeredityError(
@@ -166,7 +213,7 @@ def run_on_cluster(
         ) from error
     finally:
         client.cancel(futures)
-    return outputs
+    return outputs, False
 
 
 def _random_model(

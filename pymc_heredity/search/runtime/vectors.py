@@ -89,3 +89,16 @@ def insert(values: np.ndarray, size: int, value: int) -> None:
         values[size] = values[size - 1]
         size -= 1
     values[size] = value
+
+
+@compiled
+def switched_into(values: np.ndarray, value: int, out: np.ndarray) -> int:
+    """Copy ascending values with one put in or taken out, and give their new number."""
+    size = 0
+    for entry in values:
+        out[size] = entry
+        size += entry != value
+    if size < len(values):
+        return size
+    insert(out, size, value)
+    return size + 1

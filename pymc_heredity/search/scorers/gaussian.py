@@ -1,7 +1,7 @@
 """The collapsed Gaussian likelihood as a scorer.
 
-A neighbourhood is scored from one inverse Cholesky factor of the model's cross-products. The
-factor is built afresh for each model, so rounding never accumulates. Where cross-products would
+A neighbourhood is scored from one `Factor` of the model's cross-products. It is built
+afresh for each model, so rounding never accumulates. Where cross-products would
 lose too many digits (near-aliased columns, a near-perfect fit) the columns themselves are
 orthogonalised instead.
 """
@@ -21,25 +21,17 @@ from pymc_heredity.search.scorers.bayes_factors import (
     log_bayes_factor,
     new_bayes_factors,
 )
-from pymc_heredity.search.scorers.columns import (
-    MAX_WIDE_RANK,
-    Columns,
-    make_room,
-    slot_for,
-    wide_product,
+from pymc_heredity.search.scorers.columns import MAX_WIDE_RANK, Columns, make_room, slot_for
+from pymc_heredity.search.scorers.factor import (
+    Factor,
+    keep_column,
+    new_factor,
+    solve_for,
+    try_column,
 )
 from pymc_heredity.search.scorers.interface import register_scorer
 
 _SAFE_PIVOT = 1e-5
-
-
-class Factor(NamedTuple):
-    """For the `active` columns, the inverse of L where X'X = LL', and y along X L^-T."""
-
-    active: np.ndarray
-    inverse: np.ndarray
-    fitted: np.ndarray
-    scratch: np.ndarray
 
 
 class GaussianScorer(NamedTuple):
@@ -75,9 +67,7 @@ def new_gaussian(reduction: Reduction, columns: Columns, prior: CoefficientPrior
         new_bayes_factors(
             prior, reduction.n, reduction.p0, n_columns, least_ratio=reduction.least_rss_ratio
         ),
-        Factor(
-            np.empty(most, np.int64), np.empty((most, most)), np.empty(most), np.empty((2, most))
-        ),
+        new_factor(most),
         basis=np.empty((most, length)),
         residuals=np.empty((2, length)),
         # The error of a log Bayes factor is about n / 2 roundings of 1 / rss_ratio.
@@ -149,81 +139,47 @@ def _rescore_doubtful(
         out[at] = _log_bayes_factor(g, new_rank, dot(residual, residual))
 
 
-@inlined
-def _extend(columns: Columns, factor: Factor, rank: int, column: int, keep: bool) -> float:
-    """Fit one more column and give its pivot. Only if `keep` can others follow it."""
-    if rank >= len(factor.active) - 1:
-        return 0.0
-    products, along, slot = factor.scratch[0], factor.scratch[1], slot_for(columns, column, rank)
-    pivot, covariance = columns.square[slot], columns.xy[slot]
-    for i in range(rank):
-        other = factor.active[i]
-        products[i] = (
-            wide_product(columns, other, slot) if columns.is_wide else columns.gram[other, slot]
-        )
-        total = 0.0
-        for j in range(i + 1):
-            total += factor.inverse[i, j] * products[j]
-        along[i] = total
-        pivot -= total * total
-        covariance -= total * factor.fitted[i]
-    if pivot < _SAFE_PIVOT:
-        return 0.0
-    shrink = 1 / math.sqrt(pivot)
-    factor.fitted[rank] = covariance * shrink
-    if keep:
-        factor.active[rank] = slot
-        for j in range(rank):
-            total = 0.0
-            for i in range(j, rank):
-                total += along[i] * factor.inverse[i, j]
-            factor.inverse[rank, j] = -total * shrink
-        factor.inverse[rank, rank] = shrink
-    return pivot
-
-
 @compiled
 def _factorise(columns: Columns, factor: Factor, members: np.ndarray) -> _Fit:
     make_room(columns, members)
-    rank, rss_ratio, magnification = 0, 1.0, 1.0
+    fit = _Fit(0, 1.0, 1.0)
     for term in members:
-        for column in range(columns.first[term], columns.first[term + 1]):
-            if _extend(columns, factor, rank, column, True) == 0:
-                return _Fit(0, 0.0, np.inf)
-            rss_ratio -= factor.fitted[rank] ** 2
-            rank += 1
-    for j in range(rank):
-        coefficient, inflation = 0.0, 0.0
-        for i in range(j, rank):
-            coefficient += factor.inverse[i, j] * factor.fitted[i]
-            inflation += factor.inverse[i, j] ** 2
+        fit = _add_columns(columns, factor, fit, term, True)
+    magnification = 1.0 if fit.magnification < np.inf else np.inf
+    for row in range(fit.rank):
+        inflation, coefficient = solve_for(factor, fit.rank, row)
         magnification += coefficient**2 if inflation * _SAFE_PIVOT < 1 else np.inf
-    return _Fit(rank, rss_ratio, magnification)
+    return _Fit(fit.rank, fit.rss_ratio, magnification)
 
 
-@inlined
+@compiled
 def _drop_columns(g: GaussianScorer, fit: _Fit, start: int, width: int) -> _Fit:
     """Give the fit without `width` active columns from `start`."""
     loss = 0.0
     for j in range(width):
-        direction = g.basis[j]
-        for i in range(len(direction) if width > 1 else fit.rank):
-            direction[i] = g.factor.inverse[i, start + j] if start + j <= i < fit.rank else 0.0
-        if j > 0:
-            project_out(g.basis[:j], direction)
-        normalise(direction[: fit.rank])
-        loss += dot(g.factor.fitted[: fit.rank], direction) ** 2
+        solve_for(g.factor, fit.rank, start + j)
+        direction = g.basis[j, : fit.rank]
+        copy(g.factor.along[: fit.rank], direction)
+        project_out(g.basis[:j], direction)
+        normalise(direction)
+        loss += dot(direction, g.factor.fitted) ** 2
     return _Fit(fit.rank - width, fit.rss_ratio + loss, fit.magnification)
 
 
-@inlined
-def _add_columns(g: GaussianScorer, fit: _Fit, first: int, width: int) -> _Fit:
-    """Give the fit with `width` more columns from `first`."""
-    for j in range(width):
-        pivot = _extend(g.columns, g.factor, fit.rank, first + j, j < width - 1)
-        if pivot == 0:
+@compiled
+def _add_columns(columns: Columns, factor: Factor, fit: _Fit, term: int, keep: bool) -> _Fit:
+    """Give the fit with one more term. Only if `keep` can others follow it."""
+    stop = columns.first[term + 1]
+    for column in range(columns.first[term], stop):
+        if fit.rank >= len(factor.active) - 1 or fit.magnification == np.inf:
             return _Fit(0, 0.0, np.inf)
-        gain = g.factor.fitted[fit.rank] ** 2
+        slot = slot_for(columns, column, fit.rank)
+        pivot, covariance = try_column(columns, factor, fit.rank, slot, 0.0)
+        if pivot < _SAFE_PIVOT:
+            return _Fit(0, 0.0, np.inf)
+        if keep or column < stop - 1:
+            keep_column(factor, fit.rank, slot, pivot, covariance)
+        gain = covariance**2 / pivot
         fit = _Fit(fit.rank + 1, fit.rss_ratio - gain, fit.magnification + 2 * gain / pivot)
     return fit
 
@@ -251,7 +207,7 @@ def score_gaussian_neighbours(
         elif members_before < len(members) and members[members_before] == term:
             fit = _drop_columns(g, own, columns_before, width)
         else:
-            fit = _add_columns(g, own, first[term], width)
+            fit = _add_columns(g.columns, g.factor, own, term, False)
         safe = _is_safe(g, fit)
         out[at] = log_bayes_factor(g.bayes_factors, fit.rank, fit.rss_ratio) if safe else np.nan
     _rescore_doubtful(g, members, switched, out)

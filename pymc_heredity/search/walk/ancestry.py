@@ -7,7 +7,7 @@ import numpy as np
 from pymc_heredity.search.prior import cursor as cur
 from pymc_heredity.search.runtime.jit import compiled
 from pymc_heredity.search.runtime.vectors import contains, insert, pick
-from pymc_heredity.search.walk.memo import Walk, members_of
+from pymc_heredity.search.walk.proposer import Proposer
 
 _SCREENED_SHARE = 0.75
 
@@ -27,19 +27,18 @@ def _list_lineage(parents: np.ndarray, term: int, out: np.ndarray) -> int:
 
 
 @compiled
-def propose_ancestry(walk: Walk, node: int, rng: np.random.Generator) -> float:
+def propose_ancestry(proposer: Proposer, members: np.ndarray, rng: np.random.Generator) -> float:
     """Move the proposal by a term with its ancestors, and give the log ratio, or NaN for no move.
 
     A term that is out comes in with all its missing ancestors. One that is in with them all goes
     out; then each ancestor that is free to go, from the highest order down, goes on a coin's toss.
     """
-    proposal, weights = walk.proposal, walk.weights
+    proposal, weights = proposer.cursor, proposer.weights
     if len(weights.screened) and rng.random() < _SCREENED_SHARE:
         term = weights.screened[pick(weights.screened_weight, rng.random())]
     else:
         term = int(rng.random() * len(proposal.gamma))
-    lineage = walk.memo.switched[: _list_lineage(walk.effects.parents, term, walk.memo.switched)]
-    members = members_of(walk.memo, node)
+    lineage = proposer.terms[: _list_lineage(proposer.parents, term, proposer.terms)]
     cur.move_to(proposal, members)
     adding = not proposal.gamma[term]
     for relative in lineage:

@@ -5,7 +5,11 @@ from typing import Any
 import numpy as np
 
 from pymc_heredity.priors.cells import Cells
-from pymc_heredity.search.prior import cursor as cur
+from pymc_heredity.errors import HeredityError
+from pymc_heredity.search.walk.jumps import JUMPS, SCAN, TABLE
+from pymc_heredity.search.walk.proposer import new_proposer
+from pymc_heredity.search.walk.scan import new_scan
+from pymc_heredity.search.walk.table import JumpTable, new_jump_table
 from pymc_heredity.search.prior.effects import new_effects
 from pymc_heredity.search.runtime.callback import CallbackFailed
 from pymc_heredity.search.walk.draws import Draws
@@ -13,7 +17,7 @@ from pymc_heredity.search.walk.loop import PROGRESS, Plan, loop_for
 from pymc_heredity.search.walk.memo import Walk, forget_memo, new_memo
 from pymc_heredity.search.walk.scored import Scored, harvest, merge
 from pymc_heredity.search.walk.scoring import Scoring
-from pymc_heredity.search.walk.settings import Settings
+from pymc_heredity.search.walk.settings import Settings, frequencies_of
 
 _MOST_LISTED = 2048
 
@@ -33,17 +37,32 @@ class Chain:
         rng: np.random.Generator,
         keep_scored: bool = False,
     ) -> None:
-        self._walk = Walk(
-            new_effects(cells),
-            cur.new_cursor(cells),
-            scoring.weights,
-            new_memo(cells.graph, scoring.memo_edges),
-            scoring.scorer,
-        )
-        running = np.cumsum(settings.frequencies)
+        effects = new_effects(cells)
+        proposer = new_proposer(cells, scoring.weights, effects.parents)
+        scan = scoring.surrogate and new_scan(scoring.surrogate, effects, proposer)
+        memo = new_memo(cells.graph, scoring.memo_edges)
+        self._walk = Walk(effects, proposer, memo, scoring.scorer, scan)
+        self.frequencies = settings.frequencies or frequencies_of(scoring.jumps)
+        if self.frequencies[SCAN] and scan is None:
+            raise HeredityError(
+                "The scan jump needs a collapsed likelihood without latent variables or "
+                "group-level terms. Leave it out of jumps."
+            )
+        if self.frequencies[TABLE] == 1:
+            raise HeredityError("The table jump finds no new model. Mix it with another kind.")
         terms = np.arange(len(cells.graph), dtype=np.int32)
-        jumps = running / running[-1], settings.posterior_weight, scoring.early_rejection
-        self._plan = Plan(*jumps, scoring.nuisance, watched=terms, column_of=terms)
+        self._plan = Plan(
+            _thresholds(self.frequencies, has_table=False),
+            settings.posterior_weight,
+            scoring.early_rejection,
+            scoring.nuisance,
+            watched=terms,
+            column_of=terms,
+            tracked=terms,
+            table=new_jump_table(None),
+            conditioning=scoring.conditioning,
+        )
+        self._update_cost, self._n_tracked = scoring.update_cost, 0
         self._python, self._rng, self._keep_scored = scoring.python, rng, keep_scored
         self._saved: list[Scored] = []
         self._progress = np.zeros(1, PROGRESS)
@@ -53,15 +72,37 @@ class Chain:
     def watch(self, terms: np.ndarray | None) -> None:
         """Record only these terms, which the draws must keep to; or with None, list the members."""
         watched = np.empty(0, np.int32) if terms is None else terms.astype(np.int32)
-        column_of = np.full(len(self.gamma), -1, dtype=np.int32)
-        column_of[watched] = np.arange(len(watched))
-        self._plan = self._plan._replace(watched=watched, column_of=column_of)
+        self._plan = self._plan._replace(watched=watched, column_of=self._columns_of(watched))
         self._n_listed = min(len(self.gamma), _MOST_LISTED) if terms is None else 0
+
+    def track(self, terms: np.ndarray) -> None:
+        """Count the visits to these terms between draws."""
+        self._plan = self._plan._replace(tracked=self._columns_of(terms))
+        self._n_tracked = len(terms)
+
+    def use(self, table: JumpTable) -> None:
+        """Make table jumps too, from the start of the chain."""
+        thresholds = _thresholds(self.frequencies, len(table.key) > 0)
+        self._plan = self._plan._replace(table=table, thresholds=thresholds)
+
+    @property
+    def can_anneal(self) -> bool:
+        """Whether the chain makes scans."""
+        return self.frequencies[SCAN] > 0
+
+    def anneal(self, powers: np.ndarray) -> None:
+        """Make a scan under each power of the likelihood, which may lead to another mode."""
+        scans_only = (np.arange(len(JUMPS)) >= SCAN).astype(float)
+        assert self._walk.scan is not None
+        for power in [*powers, 1.0]:
+            self._walk.scan.state["power"] = power
+            self._fill(self._empty(1), thin=1, thresholds=scans_only, conditioning=False)
 
     @property
     def n_scored(self) -> int:
         """How many times a model has been scored: the chain's work so far."""
-        return int(self._walk.memo.used[0]["scored"])
+        updates = self._walk.scan.surrogate.updates[0] if self._walk.scan else 0
+        return int(self._walk.memo.used[0]["scored"] + self._update_cost * updates)
 
     @property
     def n_draws(self) -> int:
@@ -103,14 +144,19 @@ class Chain:
         self.run(0, 0)
         self.forget()
 
+    def _columns_of(self, terms: np.ndarray) -> np.ndarray:
+        column_of = np.full(len(self.gamma), -1, dtype=np.int32)
+        column_of[terms] = np.arange(len(terms))
+        return column_of
+
     def _empty(self, n_draws: int) -> Draws:
-        plan = self._plan
-        return Draws.empty(n_draws, len(plan.watched), plan.nuisance.size, self._n_listed)
+        widths = len(self._plan.watched), self._plan.nuisance.size, self._n_listed, self._n_tracked
+        return Draws.empty(n_draws, *widths)
 
     def _fill(self, out: Draws, **options: Any) -> Draws:
         plan, at = self._plan._replace(tuning=self.tuning, **options), self._progress[0]
         advance = loop_for(type(self._walk.scorer).__name__)
-        self._earlier_draws, at["draw"], at["jump"] = self.n_draws, 0, 0
+        self._earlier_draws, at["draw"], at["jump"], at["counted"] = self.n_draws, 0, 0, 0
         while True:
             try:
                 advance(self._walk, plan, self._rng, self.gamma, self._progress, out)
@@ -123,3 +169,8 @@ class Chain:
                 self._saved = [self.take_scored()]
             else:
                 self.forget()
+
+
+def _thresholds(frequencies: tuple[float, ...], has_table: bool) -> np.ndarray:
+    running = np.cumsum([x * (has_table or kind != TABLE) for kind, x in enumerate(frequencies)])
+    return running / running[-1]

@@ -16,7 +16,8 @@ class Draws(NamedTuple):
     has the nuisance unknowns, if any.
 
     `gamma` and `conditional` have a column for each term that the chain watches. One that watches
-    none lists each draw's terms in `members` instead, counted from 1.
+    none lists each draw's terms in `members` instead, counted from 1. `visits` has, for each term
+    that the chain tracks, the share of the draw's jumps that ended in a model with it.
     """
 
     gamma: np.ndarray
@@ -26,9 +27,10 @@ class Draws(NamedTuple):
     accepted: np.ndarray
     state: np.ndarray
     members: np.ndarray
+    visits: np.ndarray
 
     @classmethod
-    def empty(cls, n_draws: int, n_terms: int, n_state: int = 0, n_members: int = 0) -> "Draws":
+    def empty(cls, n_draws: int, n_terms: int, n_state: int = 0, n_members: int = 0, n_tracked: int = 0) -> "Draws":
         """Make room for draws."""
         return cls(
             np.zeros((n_draws, n_terms), dtype=bool),
@@ -38,6 +40,7 @@ class Draws(NamedTuple):
             np.zeros((n_draws, len(JUMPS)), dtype=np.int64),
             np.zeros((n_draws, n_state)),
             np.zeros((n_draws, n_members), dtype=np.int32),
+            np.zeros((n_draws, n_tracked)),
         )
 
     def listed(self, terms: np.ndarray) -> np.ndarray:
@@ -60,6 +63,16 @@ class Draws(NamedTuple):
     def take(self, rows: np.ndarray | slice) -> "Draws":
         """Keep some draws."""
         return Draws(*(field[rows] for field in self))
+
+    def thinned(self, n_draws: int) -> "Draws":
+        """Keep evenly spaced draws, each with the jumps and the visits since the one before."""
+        ends = np.arange(n_draws + 1) * len(self.score) // max(n_draws, 1)
+        jumps = self.proposed.sum(axis=1, keepdims=True)
+        proposed, accepted, visits = (
+            np.add.reduceat(x, ends[:-1]) for x in (self.proposed, self.accepted, self.visits * jumps)
+        )
+        visits /= proposed.sum(axis=1, keepdims=True)
+        return self.take(ends[1:] - 1)._replace(proposed=proposed, accepted=accepted, visits=visits)
 
     def stats(self) -> dict[str, np.ndarray]:
         """Give the counts of jumps under their names in ``sample_stats``."""

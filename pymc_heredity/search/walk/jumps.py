@@ -12,11 +12,12 @@ from pymc_heredity.search.prior import cursor as cur
 from pymc_heredity.search.runtime.jit import compiled, inlined, inlined_early
 from pymc_heredity.search.runtime.vectors import first_above
 from pymc_heredity.search.walk.ancestry import propose_ancestry
-from pymc_heredity.search.walk.memo import NONE, Memo, Walk, expand, follow, proposed_node
+from pymc_heredity.search.walk.memo import NONE, Memo, Walk, expand, follow, members_of, proposed_node
+from pymc_heredity.search.walk.scan import propose_scan
 from pymc_heredity.search.walk.swap import propose_swap
 
-JUMPS = ("local", "intermediate", "global", "ancestry", "swap")
-LOCAL, INTERMEDIATE, GLOBAL, ANCESTRY, SWAP = range(len(JUMPS))
+JUMPS = ("local", "intermediate", "global", "ancestry", "swap", "scan", "table")
+LOCAL, INTERMEDIATE, GLOBAL, ANCESTRY, SWAP, SCAN, TABLE = range(len(JUMPS))
 
 # In a larger space, global jumps pass only between small models: one draw could cost minutes.
 _LARGE_SPACE = 500
@@ -98,22 +99,25 @@ def _propose_global(walk: Walk, node: int, rng: np.random.Generator) -> float:
 
     A mixture's draws leave out its EPP part.
     """
-    n_terms, here = len(walk.proposal.gamma), walk.memo.nodes[node]
+    n_terms, here = len(walk.proposer.cursor.gamma), walk.memo.nodes[node]
     most = n_terms if n_terms <= _LARGE_SPACE else _SMALL_MODEL
-    if here.size > most or not cur.draw(walk.proposal, most, rng):
+    if here.size > most or not cur.draw(walk.proposer.cursor, most, rng):
         return np.nan
-    return here.log_draw - cur.log_draw_probability(walk.proposal)
+    return here.log_draw - cur.log_draw_probability(walk.proposer.cursor)
 
 
 @inlined_early
 def distant_jump(walk: Walk, node: int, kind: int, rng: np.random.Generator) -> tuple[int, float]:
-    """Make one of the jumps that move ``walk.proposal`` to any model. NaN means no move."""
+    """Make one of the jumps that move ``walk.proposer.cursor`` to any model. NaN means no move."""
+    members = members_of(walk.memo, node)
     if kind == GLOBAL:
         log_ratio = _propose_global(walk, node, rng)
     elif kind == ANCESTRY:
-        log_ratio = propose_ancestry(walk, node, rng) if len(walk.proposal.gamma) else np.nan
+        log_ratio = propose_ancestry(walk.proposer, members, rng) if len(walk.proposer.cursor.gamma) else np.nan
     elif kind == SWAP:
-        log_ratio = propose_swap(walk, node, rng)
+        log_ratio = propose_swap(walk.proposer, members, rng)
+    elif kind == SCAN:
+        log_ratio = propose_scan(walk.scan, members, rng)
     else:
         raise NotImplementedError("A jump in JUMPS has no branch in distant_jump.")
     return (node, 0.0) if math.isnan(log_ratio) else (proposed_node(walk), log_ratio)

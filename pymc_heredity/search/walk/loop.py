@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pymc_heredity.search.runtime.jit import compiled, entry_point, inlined, inl
 from pymc_heredity.search.runtime.vectors import fill
 from pymc_heredity.search.scorers.interface import update_nuisance
 from pymc_heredity.search.walk.draws import Draws
-from pymc_heredity.search.walk.jumps import jump
+from pymc_heredity.search.walk.jumps import TABLE, jump
 from pymc_heredity.search.walk.memo import (
     NONE,
     Memo,
@@ -25,8 +25,9 @@ from pymc_heredity.search.walk.memo import (
     proposed_node,
 )
 from pymc_heredity.search.walk.scoring import Nuisance
+from pymc_heredity.search.walk.table import JumpTable, table_jump
 
-PROGRESS = np.dtype([("draw", "i8"), ("jump", "i8"), ("stop", "i8")])
+PROGRESS = np.dtype([("draw", "i8"), ("jump", "i8"), ("counted", "i8"), ("stop", "i8")])
 
 
 class Plan(NamedTuple):
@@ -34,7 +35,8 @@ class Plan(NamedTuple):
 
     `thresholds` are the running frequencies of the jumps. `watched` lists the output's terms, and
     `column_of` undoes it. With `restart` a draw starts from the model already in its row of the
-    output. Unless `moving`, the jumps are counted but not made.
+    output. Unless `moving`, the jumps are counted but not made. `tracked` gives a term's column of
+    ``visits``, or -1. Unless `conditioning`, a draw's neighbours are not scored for its sake.
     """
 
     thresholds: np.ndarray
@@ -43,6 +45,9 @@ class Plan(NamedTuple):
     nuisance: Nuisance
     watched: np.ndarray
     column_of: np.ndarray
+    tracked: np.ndarray
+    table: JumpTable
+    conditioning: bool
     thin: int = 0
     restart: bool = False
     moving: bool = True
@@ -57,7 +62,7 @@ def _node_of(walk: Walk, gamma: np.ndarray, terms: np.ndarray) -> int:
         if gamma[at]:
             walk.memo.switched[size] = terms[at] if len(terms) else at
             size += 1
-    cur.move_to(walk.proposal, walk.memo.switched[:size])
+    cur.move_to(walk.proposer.cursor, walk.memo.switched[:size])
     return proposed_node(walk)
 
 
@@ -69,7 +74,10 @@ def _random_jump(
     kind, u = 0, rng.random()
     while u >= plan.thresholds[kind]:
         kind += 1
-    target = jump(walk, node, kind, plan.weight, plan.early_rejection, rng)
+    if kind == TABLE:
+        target = table_jump(walk, plan.table, node, rng)
+    else:
+        target = jump(walk, node, kind, plan.weight, plan.early_rejection, rng)
     out.proposed[draw, kind] += 1
     out.accepted[draw, kind] += target != node
     return target
@@ -89,7 +97,7 @@ def _update(
     walk: Walk, node: int, rng: np.random.Generator, tuning: bool, state: np.ndarray
 ) -> int:
     """Update the nuisance unknowns, which outdates the memo, and give the model's new node."""
-    cur.move_to(walk.proposal, members_of(walk.memo, node))
+    cur.move_to(walk.proposer.cursor, members_of(walk.memo, node))
     update_nuisance(walk.scorer, members_of(walk.memo, node), rng, tuning, state)
     clear_memo(walk.memo)
     return proposed_node(walk)
@@ -104,8 +112,20 @@ def _record_members(members: np.ndarray, out: np.ndarray) -> None:
 
 
 @compiled
-def _record(memo: Memo, node: int, column_of: np.ndarray, out: Draws, draw: int) -> None:
-    """Write an expanded node to a row of the output."""
+def _count_visits(memo: Memo, node: int, plan: Plan, out: Draws, at: Any) -> None:
+    """Credit a node with the jumps that have ended there since the last count."""
+    if out.visits.shape[1] and at.jump > at.counted:
+        share = (at.jump - at.counted) / plan.thin
+        for term in members_of(memo, node):
+            if plan.tracked[term] >= 0:
+                out.visits[at.draw, plan.tracked[term]] += share
+    at.counted = at.jump
+
+
+@compiled
+def _record(memo: Memo, node: int, plan: Plan, out: Draws, draw: int) -> None:
+    """Write a node to a row of the output."""
+    column_of = plan.column_of
     gamma, conditional, members = out.gamma[draw], out.conditional[draw], members_of(memo, node)
     out.score[draw] = memo.nodes[node].score
     if out.members.shape[1]:
@@ -115,6 +135,8 @@ def _record(memo: Memo, node: int, column_of: np.ndarray, out: Draws, draw: int)
     fill(0.0, conditional)
     for term in members:
         gamma[column_of[term]], conditional[column_of[term]] = True, 1.0
+    if not plan.conditioning:
+        return
     run, here = memo.scopes[node, len(memo.order_stop)], memo.nodes[node].log_posterior
     for edge in memo.edges[run.start : run.stop]:
         column = column_of[edge.term]
@@ -141,16 +163,19 @@ def _advance(
             node = _node_of(walk, gamma, plan.watched[:0])
 
         if at.jump == plan.thin:
-            expand(walk, node)
-            _record(walk.memo, node, plan.column_of, out, at.draw)
+            if plan.conditioning:
+                expand(walk, node)
+            _count_visits(walk.memo, node, plan, out, at)
+            _record(walk.memo, node, plan, out, at.draw)
         if _is_update_due(plan, at.jump):
             node = _update(walk, node, rng, plan.tuning, out.state[at.draw])
         if at.jump == plan.thin:
-            at.draw, at.jump = at.draw + 1, 0
+            at.draw, at.jump, at.counted = at.draw + 1, 0, 0
         else:
-            if plan.moving:
-                node = _random_jump(walk, plan, node, rng, out, at.draw)
-            at.jump += 1
+            target = _random_jump(walk, plan, node, rng, out, at.draw) if plan.moving else node
+            if target != node:
+                _count_visits(walk.memo, node, plan, out, at)
+            node, at.jump = target, at.jump + 1
 
     if node != NONE:
         fill(False, gamma)

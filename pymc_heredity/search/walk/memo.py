@@ -11,13 +11,13 @@ import numpy as np
 
 from pymc_heredity.search.keys import term_keys
 from pymc_heredity.search.prior import cursor as cur
-from pymc_heredity.search.prior.cursor import Cursor
 from pymc_heredity.search.prior.effects import Effects, log_draw_if_switched, move_with_effects
 from pymc_heredity.search.runtime.internals import by_reference
 from pymc_heredity.search.runtime.jit import compiled, entry_point, inlined, inlined_early
-from pymc_heredity.search.runtime.vectors import copy, insert
+from pymc_heredity.search.runtime.vectors import copy, switched_into
 from pymc_heredity.search.scorers.interface import score_model, score_neighbours
-from pymc_heredity.search.walk.screening import ProposalWeights
+from pymc_heredity.search.walk.proposer import Proposer
+from pymc_heredity.search.walk.scan import Scan
 from pymc_heredity.space.graph import TermGraph
 
 NONE = -1
@@ -31,7 +31,8 @@ _NODE = np.dtype(
         ("first_member", "i4"),
         ("size", "i4"),
         ("slot", "i4"),
-        ("expanded", "i4"),
+        ("expanded", "i2"),
+        ("in_table", "i2"),
     ]
 )
 _EDGE = np.dtype(
@@ -59,18 +60,17 @@ class Memo(NamedTuple):
     cumulative: np.ndarray
     switched: np.ndarray
     scores: np.ndarray
-    predictors: np.ndarray
     used: np.ndarray
 
 
 class Walk(NamedTuple):
-    """All that a jump works with. `effects` expands models; a jump moves `proposal`."""
+    """All that a jump works with. `effects` expands models; a jump moves `proposer`."""
 
     effects: Effects
-    proposal: Cursor
-    weights: ProposalWeights
+    proposer: Proposer
     memo: Memo
     scorer: Any
+    scan: Scan | None
 
 
 def new_memo(graph: TermGraph, n_edges: int) -> Memo:
@@ -91,7 +91,6 @@ def new_memo(graph: TermGraph, n_edges: int) -> Memo:
         cumulative=np.empty((2, n_edges)),
         switched=np.empty(len(graph), np.int32),
         scores=np.empty(len(graph)),
-        predictors=np.empty((len(graph) + 1) * graph.order.max(initial=1), np.int32),
         used=np.zeros(1, _USED),
     )
 
@@ -131,7 +130,7 @@ def members_of(memo: Memo, node: int) -> np.ndarray:
 
 
 @inlined
-def _slot_of(memo: Memo, key: np.uint64) -> int:
+def slot_of(memo: Memo, key: np.uint64) -> int:
     """Find the slot that holds `key`, or the free one that would."""
     mask = len(memo.slots) - 1
     slot = np.int64(key >> np.uint64(32)) & mask
@@ -141,15 +140,16 @@ def _slot_of(memo: Memo, key: np.uint64) -> int:
 
 
 @compiled
-def _add_node(
+def add_node(
     walk: Walk, key: np.uint64, members: np.ndarray, score: float, log_draw: float
 ) -> None:
+    """Add a model that is not there yet."""
     memo, used = walk.memo, walk.memo.used[0]
     node = memo.nodes[used.nodes]
-    node.key, node.slot, node.expanded = key, _slot_of(memo, key), False
-    node.first_member, node.size = used.members, len(members)
+    node.key, node.slot, node.expanded = key, slot_of(memo, key), False
+    node.first_member, node.size, node.in_table = used.members, len(members), -1
     node.score, node.log_draw = score, log_draw
-    node.log_posterior = score + cur.log_prior(walk.proposal.prior, log_draw)
+    node.log_posterior = score + cur.log_prior(walk.proposer.cursor.prior, log_draw)
     copy(members, memo.members[used.members :])
     used.members += len(members)
     used.nodes += 1
@@ -159,13 +159,13 @@ def _add_node(
 @compiled
 def proposed_node(walk: Walk) -> int:
     """Find the proposal's model, or score and add it."""
-    memo, members, key = walk.memo, walk.proposal.members[: walk.proposal.size[0]], np.uint64(0)
+    memo, members, key = walk.memo, walk.proposer.cursor.members[: walk.proposer.cursor.size[0]], np.uint64(0)
     for term in members:
         key ^= memo.term_keys[term]
-    slot = _slot_of(memo, key)
+    slot = slot_of(memo, key)
     if memo.slots[slot] == 0:
-        log_draw = cur.log_draw_probability(walk.proposal)
-        _add_node(walk, key, members, score_model(walk.scorer, members), log_draw)
+        log_draw = cur.log_draw_probability(walk.proposer.cursor)
+        add_node(walk, key, members, score_model(walk.scorer, members), log_draw)
         memo.used[0].scored += 1
     return memo.slots[slot] - 1
 
@@ -175,16 +175,10 @@ def _link(walk: Walk, node: int, edge: Any) -> None:
     """Point an edge at the node of its model."""
     memo, term, members = walk.memo, edge.term, members_of(walk.memo, node)
     key = memo.nodes[node].key ^ memo.term_keys[term]
-    slot = _slot_of(memo, key)
+    slot = slot_of(memo, key)
     if memo.slots[slot] == 0:
-        size = 0
-        for member in members:
-            memo.switched[size] = member
-            size += member != term
-        if size == len(members):
-            insert(memo.switched, size, term)
-            size += 1
-        _add_node(walk, key, memo.switched[:size], edge.score, edge.log_draw)
+        size = switched_into(members, term, memo.switched)
+        add_node(walk, key, memo.switched[:size], edge.score, edge.log_draw)
     edge.target = memo.slots[slot] - 1
 
 

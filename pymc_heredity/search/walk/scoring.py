@@ -1,9 +1,12 @@
 """What a likelihood gives to a chain."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from pymc_heredity.search.runtime.callback import PythonFunction
 from pymc_heredity.search.walk.screening import ProposalWeights
+from pymc_heredity.search.walk.settings import DEFAULT_JUMPS
+from pymc_heredity.search.scorers.surrogate import Surrogate
 
 
 class Nuisance(NamedTuple):
@@ -21,7 +24,8 @@ class Nuisance(NamedTuple):
 class Scoring(NamedTuple):
     """A scorer for one chain, and how to use it. `python` is the function that it calls, if any.
 
-    The memo's size affects the chain's speed, and its path only through rounding.
+    The memo's size affects the chain's speed, and its path only through rounding. `jumps` are
+    the default frequencies. One of the surrogate's updates costs `update_cost` of a scoring.
     """
 
     scorer: Any
@@ -30,3 +34,7 @@ class Scoring(NamedTuple):
     nuisance: Nuisance = Nuisance()
     python: PythonFunction | None = None
     memo_edges: int = 1 << 21
+    surrogate: Surrogate | None = None
+    update_cost: float = 1.0
+    jumps: Mapping[str, float] = DEFAULT_JUMPS
+    conditioning: bool = True

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_heredity.search.prior import cursor as cur
 from pymc_heredity.search.runtime.jit import compiled, inlined
 from pymc_heredity.search.runtime.vectors import contains, insert, pick
-from pymc_heredity.search.walk.memo import Walk, members_of
+from pymc_heredity.search.walk.proposer import Proposer
 from pymc_heredity.search.walk.screening import ProposalWeights
 
 
@@ -33,12 +33,12 @@ def _partner_chance(weights: ProposalWeights, i: int, j: int) -> float:
 
 
 @compiled
-def propose_swap(walk: Walk, node: int, rng: np.random.Generator) -> float:
-    """Exchange two predictors throughout the model, and give the log ratio, or NaN for no move.
+def list_swapped(proposer: Proposer, members: np.ndarray, rng: np.random.Generator) -> float:
+    """Exchange two predictors throughout the model, into `terms`. Give the log ratio, or NaN.
 
     The first is one of the model's, and the second one that resembles it.
     """
-    weights, members, used = walk.weights, members_of(walk.memo, node), walk.memo.predictors
+    weights, used = proposer.weights, proposer.predictors
     n_used = 0
     for term in members:
         for predictor in weights.rows[term, : weights.order[term]]:
@@ -53,15 +53,24 @@ def propose_swap(walk: Walk, node: int, rng: np.random.Generator) -> float:
     if not contains(used[:n_used], np.int32(j)):  # type: ignore[arg-type]
         log_ratio = math.log(_partner_chance(weights, j, i) / _partner_chance(weights, i, j))
 
-    # The memo's `predictors` and `switched` are free for a jump to work in.
     for size, term in enumerate(members):
         row = used[: weights.order[term]]
         for slot in range(len(row)):
             predictor = weights.rows[term, slot]
             insert(row, slot, j if predictor == i else i if predictor == j else predictor)
-        image = _find_term(weights, row)
+        is_moved = contains(row, np.int32(i)) or contains(row, np.int32(j))
+        image = _find_term(weights, row) if is_moved else term
         if image < 0:
             return np.nan
-        insert(walk.memo.switched, size, image)
-    cur.move_to(walk.proposal, walk.memo.switched[: len(members)])
-    return log_ratio if cur.obeys_heredity(walk.proposal) else np.nan
+        insert(proposer.terms, size, image)
+    return log_ratio
+
+
+@compiled
+def propose_swap(proposer: Proposer, members: np.ndarray, rng: np.random.Generator) -> float:
+    """Move the proposal by an exchange, and give the log ratio, or NaN for no move."""
+    log_ratio = list_swapped(proposer, members, rng)
+    if math.isnan(log_ratio):
+        return log_ratio
+    cur.move_to(proposer.cursor, proposer.terms[: len(members)])
+    return log_ratio if cur.obeys_heredity(proposer.cursor) else np.nan

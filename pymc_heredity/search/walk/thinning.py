@@ -15,11 +15,20 @@ _LEAST_VARIANCE = 0.1
 
 
 class Budget(NamedTuple):
-    """The jumps per draw to start with and to stay under, and the scorings to stay under."""
+    """The jumps per draw to start with and to stay under, and the scorings to stay under.
+
+    A whole fit may take `rounds` times the scorings of 4,000 such draws.
+    """
 
     first: int
     most: int
     scorings: int
+    rounds: int = 16
+
+    @property
+    def total(self) -> int:
+        """The scorings that a whole fit may take."""
+        return 4000 * self.scorings * self.rounds
 
 
 MEMOISED_LOGP = Budget(first=8, most=1024, scorings=60)

@@ -1,0 +1,202 @@
+"""Sampling in rounds, each longer than the last, until the error is small or the work is spent.
+
+Every decision rests on counts, and a chain takes only its model and its generator from one round to
+the next. So a seed gives one result, on any number of threads or on a cluster.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_heredity.errors import warn
+from pymc_heredity.marginals.marginal import Marginal
+from pymc_heredity.results.monte_carlo import MIN_DRAWS, chain_gaps, mixing
+from pymc_heredity.sampling.workers import Output, Round, Schedule, lists_members
+from pymc_heredity.search.walk.draws import Draws
+from pymc_heredity.search.walk.scored import Scored, mass_by_term, merge
+from pymc_heredity.search.walk.table import new_jump_table
+
+DEFAULT_PRECISION = 0.01
+# An error is itself an estimate, so a round aims below the target.
+_AIM = 0.85
+_LEAST_GROWTH, _MOST_GROWTH = 1.3, 6.0
+# Draws that fall this far short may come from stuck chains. They then only enlarge the table.
+_RESTART = 3.0
+_MOST_TRACKED = 1000
+_ANNEALED_SHARE = 0.3
+_JUMPS_PER_SCORING = 4
+_DOUBLING_COLUMNS = 30
+
+Execute = Callable[[Round, str], tuple[list[Output], bool]]
+
+
+class Sample(NamedTuple):
+    """The chains' outputs, and why they stopped. `known` was scored before any of their draws."""
+
+    outputs: list[Output]
+    tracked: np.ndarray
+    known: Scored | None
+    stop: str | None = None
+
+    @property
+    def draws(self) -> Draws:
+        """The draws, by chain and draw."""
+        return Draws.joined((output.draws for output in self.outputs), np.stack)
+
+    def visits(self, terms: np.ndarray) -> np.ndarray:
+        """Give the visits to ascending terms, among which are all that were drawn."""
+        draws = self.draws
+        visits = (draws.listed(terms) if draws.members.shape[2] else draws.gamma).astype(float)
+        _, column, source = np.intersect1d(terms, self.tracked, return_indices=True)
+        visits[..., column] = np.minimum(draws.visits[..., source], 1)
+        return visits
+
+
+def sample_in_rounds(
+    marginal: Marginal, schedule: Schedule, thin: int | None, execute: Execute
+) -> Sample:
+    """Tune, sample and, if `thin` is not given, go on until the schedule's precision."""
+    known, tune, work, goes_on = None, schedule.tune, 0.0, thin is None
+    # Nuisance unknowns do not outlive a round, so their chains are tuned in each.
+    if tune and not marginal.nuisance:
+        outputs, interrupted = execute(Round(tune, 0, thin), "Tuning")
+        if interrupted:
+            raise KeyboardInterrupt("Interrupted before the first draw.")
+        known, tune = _merged(outputs, None), 0
+        thin = round(float(np.median([output.thin for output in outputs])))
+    tracked = _tracked(marginal, known)
+    plan = Round(tune, schedule.draws, thin, new_jump_table(known), tracked)
+    outputs, interrupted = execute(plan, "Sampling")
+    if interrupted:
+        return Sample(_salvage(outputs), tracked, known, "interrupt")
+    sample, n_draws = Sample(outputs, tracked, known), schedule.chains * schedule.draws
+    if not goes_on or schedule.precision is None or n_draws < MIN_DRAWS or schedule.draws < 4:
+        return sample
+
+    # No error is reported below half a draw's share.
+    target = max(schedule.precision, 1 / n_draws)
+    budget = marginal.budget.total * max(1, DEFAULT_PRECISION / target) ** 2
+    while True:
+        jumps, spent = _jumps(outputs), _work(marginal, outputs)
+        work += spent
+        error, agree = _assess(sample)
+        if agree and np.hypot(error, 0.5 / n_draws) <= target:
+            return sample._replace(stop="precision")
+        kept = _jumps(sample.outputs)
+        affordable = (budget - work) / (spent / jumps * kept)
+        growth = float(np.clip((error / (_AIM * target)) ** 2, _LEAST_GROWTH, _MOST_GROWTH))
+        if 1 + affordable < _LEAST_GROWTH:
+            return sample._replace(stop="budget")
+        if restart := min(growth, affordable) > _RESTART:
+            # What would be too little for one more round is spent in this one.
+            is_last = affordable < growth * (1 + _RESTART) and error > target * _MOST_GROWTH**0.5
+            growth, n_old = affordable if is_last else min(growth, affordable), 0
+            known = None if marginal.nuisance else _merged(sample.outputs, sample.known)
+            if known is not None and error > target * _MOST_GROWTH:
+                annealing = Round(0, 0, 1, annealing=round(_ANNEALED_SHARE * growth * spent / jumps * kept / schedule.chains))
+                found, interrupted = execute(annealing, f"Exploring, error {error:.2g}")
+                if interrupted:
+                    return _interrupted(sample)
+                known, work = _merged(found, known), work + _work(marginal, found)
+                growth *= 1 - _ANNEALED_SHARE
+            plan = plan._replace(table=new_jump_table(known), tracked=_tracked(marginal, known))
+        else:
+            growth = min(growth, 1 + affordable)
+            n_old = min(round(schedule.draws / growth), schedule.draws - 1)
+        thin = int(np.ceil(growth * kept / n_draws))
+        plan = plan._replace(draws=schedule.draws - n_old, thin=thin)
+        outputs, interrupted = execute(plan, f"Sampling, error {error:.2g} for {target:g}")
+        if restart and not interrupted:
+            sample = Sample(outputs, plan.tracked, known)
+        elif not restart or _jumps(outputs) > kept:
+            sample = _extended(_retracked(sample, plan.tracked), outputs, schedule.draws)
+        if interrupted:
+            return _interrupted(sample)
+
+
+def _assess(sample: Sample) -> tuple[float, bool]:
+    """Give the largest error of the visits, and whether the chains agree."""
+    draws = sample.draws
+    terms = draws.listed_terms if draws.members.shape[2] else sample.tracked
+    visits = sample.visits(terms)
+    found = mixing(visits)
+    return float(found.mcse.max(initial=0)), not chain_gaps(visits, found.r_hat).any()
+
+
+def _jumps(outputs: list[Output]) -> int:
+    return sum(int(output.draws.proposed.sum()) for output in outputs)
+
+
+def _work(marginal: Marginal, outputs: list[Output]) -> float:
+    """Count a round's work in scorings of a small model."""
+    widths = marginal.design.encoding.widths
+    return _jumps(outputs) / _JUMPS_PER_SCORING + sum(
+        x.n_scored * (1 + (widths[x.gamma].sum() / _DOUBLING_COLUMNS) ** 2) for x in outputs
+    )
+
+
+def _merged(outputs: list[Output], known: Scored | None) -> Scored:
+    tables = [table for output in outputs for table in output.tables]
+    return merge(tables if known is None else [known, *tables])
+
+
+def _tracked(marginal: Marginal, known: Scored | None) -> np.ndarray:
+    """Choose the terms whose visits are counted: all, or in a large space the likeliest."""
+    if not lists_members(marginal):
+        return np.arange(marginal.design.space.n_terms)
+    if known is None or len(known.key) == 0:
+        return np.arange(0)
+    mass = mass_by_term(known.models, np.exp(known.log_posterior - known.log_posterior.max()))
+    likeliest = np.argsort(-mass, kind="stable")[:_MOST_TRACKED]
+    return np.sort(likeliest[mass[likeliest] > 1e-4 * mass.max()])
+
+
+def _retracked(sample: Sample, tracked: np.ndarray) -> Sample:
+    if np.array_equal(tracked, sample.tracked):
+        return sample
+    terms = np.union1d(tracked, sample.draws.listed_terms)
+    visits = sample.visits(terms)[..., np.searchsorted(terms, tracked)]
+    pairs = zip(sample.outputs, visits, strict=True)
+    outputs = [x._replace(draws=x.draws._replace(visits=own)) for x, own in pairs]
+    return Sample(outputs, tracked, sample.known)
+
+
+def _extended(sample: Sample, later: list[Output], n_draws: int) -> Sample:
+    """Thin each chain's draws to make room for its later ones."""
+    outputs = []
+    for old, new in zip(sample.outputs, later, strict=True):
+        n_old = n_draws - len(new.draws.score)
+        if n_old == n_draws:
+            outputs.append(old)
+            continue
+        draws = Draws.joined([old.draws.thinned(n_old), new.draws]) if n_old else new.draws
+        # A lone chain's earlier draws may now lie in either half, so each half takes its own.
+        tables = [[*old.tables[: len(old.tables) if 2 * n_old <= n_draws else 1], *new.tables[:1]]]
+        if len(old.tables) == 2:
+            tables += [[*old.tables[1 : 2 if 2 * n_old > n_draws else 1], *new.tables[1:]]]
+        outputs.append(new._replace(draws=draws, tables=[merge(x) for x in tables if x]))
+    return sample._replace(outputs=outputs)
+
+
+def _interrupted(sample: Sample) -> Sample:
+    warn("Sampling was interrupted before its precision: keeping the work so far.")
+    return sample._replace(stop="interrupt")
+
+
+def _salvage(outputs: list[Output]) -> list[Output]:
+    """Keep the chains, and the length common to them, that give the most draws."""
+    lengths = np.array([len(output.draws.score) for output in outputs])
+    if not lengths.any():
+        raise KeyboardInterrupt("Interrupted before the first draw.")
+    n_draws = int(max(lengths, key=lambda length: length * (lengths >= length).sum()))
+    kept = [
+        x._replace(draws=x.draws.take(slice(n_draws)))
+        for x in outputs
+        if len(x.draws.score) >= n_draws
+    ]
+    warn(
+        f"Sampling was interrupted: keeping {len(kept)} x {n_draws:,} draws. Check them with "
+        "ph.diagnose."
+    )
+    return kept

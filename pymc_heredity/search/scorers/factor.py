@@ -1,0 +1,135 @@
+"""The Cholesky factor of X'X, which follows a model as columns come and go.
+
+A new column takes one substitution, and one that leaves a plane rotation for each later column.
+Both are backward stable, as updates of an inverse would not be.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_heredity.search.runtime.jit import compiled, inlined
+from pymc_heredity.search.runtime.lanes import LANES, load, multiply_add, padded, repeated, store
+from pymc_heredity.search.scorers.columns import Columns, wide_product
+
+
+class Factor(NamedTuple):
+    """For the `active` slots X'X is U'U, with U `upper` and `shrink` one over its diagonal.
+
+    `fitted` is y in the orthonormal basis X U^-1. `along` has the last solution, and then zeros.
+    """
+
+    active: np.ndarray
+    upper: np.ndarray
+    shrink: np.ndarray
+    fitted: np.ndarray
+    along: np.ndarray
+    rest: np.ndarray
+
+
+def new_factor(most: int) -> Factor:
+    """Make room for `most` columns."""
+    return Factor(np.zeros(most, np.int64), padded(most, most), *padded(4, most))
+
+
+@inlined
+def _clear(values: np.ndarray, size: int) -> None:
+    for at in range(0, size + 1, LANES):
+        store(values, at, repeated(0.0))
+
+
+@inlined
+def _substitute(factor: Factor, start: int, size: int) -> tuple[float, float]:
+    """Solve U' along = rest, which is zero before `start`. Multiply that by itself and by y."""
+    upper, rest, along, stride = factor.upper, factor.rest, factor.along, factor.upper.shape[1]
+    square = product = 0.0
+    _clear(along, size)
+    for i in range(np.uint64(start), np.uint64(size)):
+        along[i] = value = rest[i] * factor.shrink[i]
+        square, product = square + value * value, product + value * factor.fitted[i]
+        weight, row = repeated(-value), np.int64(i)
+        for at in range((row + 1) & -LANES, size, LANES):
+            store(rest, at, multiply_add(weight, load(upper, row * stride + at), load(rest, at)))
+    return square, product
+
+
+@compiled
+def try_column(
+    columns: Columns, factor: Factor, size: int, slot: int, ridge: float
+) -> tuple[float, float]:
+    """Give what the first `size` columns leave of another's square, and of its product with y."""
+    _clear(factor.rest, size)
+    for i in range(size):
+        other = factor.active[i]
+        product = columns.gram[other, slot] if max(other, slot) < len(columns.gram) else 0.0
+        if product == 0 and columns.is_wide:
+            product = wide_product(columns, other, slot)
+        factor.rest[i] = product
+    square, product = _substitute(factor, 0, size)
+    return columns.square[slot] + ridge - square, columns.xy[slot] - product
+
+
+@compiled
+def keep_column(factor: Factor, size: int, slot: int, pivot: float, covariance: float) -> None:
+    """Add the column just tried."""
+    for i in range(size):
+        factor.upper[i, size] = factor.along[i]
+    factor.upper[size, size] = length = math.sqrt(pivot)
+    factor.active[size], factor.shrink[size] = slot, 1 / length
+    factor.fitted[size] = covariance / length
+
+
+@compiled
+def solve_for(factor: Factor, size: int, position: int) -> tuple[float, float]:
+    """Give an active column's variance inflation and coefficient. `along` gets a row of U^-1."""
+    _clear(factor.rest, size)
+    factor.rest[position] = 1.0
+    return _substitute(factor, position, size)
+
+
+@compiled
+def substitute_back(factor: Factor, size: int) -> float:
+    """Multiply `along` by U^-1, and give its squared length."""
+    square, along = 0.0, factor.along
+    for i in range(size - 1, -1, -1):
+        value = along[i]
+        for j in range(size - 1, i, -1):
+            value -= factor.upper[i, j] * along[j]
+        along[i] = value = value * factor.shrink[i]
+        square += value * value
+    return square
+
+
+@compiled
+def remove_column(factor: Factor, size: int, position: int) -> float:
+    """Take a column out, and give the rise in the residual sum of squares."""
+    upper, fitted, stride, zero = factor.upper, factor.fitted, factor.upper.shape[1], repeated(0.0)
+    for i in range(size):
+        for at in range(i * stride + max(i - 1, position), i * stride + size - 1, LANES):
+            store(upper, at, load(upper, at + 1))
+    for i in range(position, size - 1):
+        shrink = 1 / math.sqrt(upper[i, i] ** 2 + upper[i + 1, i] ** 2)
+        c, s = upper[i, i] * shrink, upper[i + 1, i] * shrink
+        for at in range(i * stride + (i & -LANES), i * stride + size - 1, LANES):
+            x, y = load(upper, at), load(upper, at + stride)
+            store(upper, at, multiply_add(repeated(c), x, multiply_add(repeated(s), y, zero)))
+            rotated = multiply_add(repeated(c), y, multiply_add(repeated(-s), x, zero))
+            store(upper, at + stride, rotated)
+        fitted[i], fitted[i + 1] = (
+            c * fitted[i] + s * fitted[i + 1],
+            c * fitted[i + 1] - s * fitted[i],
+        )
+        factor.active[i], factor.shrink[i] = factor.active[i + 1], shrink
+    return fitted[size - 1] ** 2
+
+
+@compiled
+def copy_factor(source: Factor, size: int, out: Factor) -> None:
+    """Copy the first `size` columns to a factor of the same shape."""
+    stride = source.upper.shape[1]
+    for i in range(size):
+        out.active[i], out.shrink[i] = source.active[i], source.shrink[i]
+        out.fitted[i] = source.fitted[i]
+        for at in range(i * stride + (i & -LANES), i * stride + size, LANES):
+            store(out.upper, at, load(source.upper, at))

@@ -1,0 +1,154 @@
+"""The scan jump: a short chain under the surrogate, whose end is the proposal.
+
+A pass offers to switch each eligible term in turn, and then makes swap and ancestry steps; or it
+does all that backwards. So it is reversible under the surrogate's posterior, and the ratio of that
+at its two ends is the jump's Hastings term (Liu 2001, section 9.4).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_heredity.search.prior import cursor as cur
+from pymc_heredity.search.prior.cursor import Cursor
+from pymc_heredity.search.prior.effects import Effects, log_draw_if_switched, move_with_effects
+from pymc_heredity.search.runtime.jit import compiled, inlined, inlined_early
+from pymc_heredity.search.runtime.vectors import switched_into
+from pymc_heredity.search.scorers.surrogate import (
+    Surrogate,
+    move,
+    move_back,
+    score_if_switched,
+    start_at,
+)
+from pymc_heredity.search.walk.ancestry import propose_ancestry
+from pymc_heredity.search.walk.proposer import Proposer
+from pymc_heredity.search.walk.swap import list_swapped
+
+PASSES = 2
+# Without a chance of being passed over, a term at even odds would alternate for ever.
+PASSED_OVER = 0.1
+PREDICTORS_PER_SWAP = 4
+_BAR = -math.log(1 - PASSED_OVER)
+_STATE = np.dtype([("score", "f8"), ("log_prior", "f8"), ("power", "f8")])
+
+
+class Scan(NamedTuple):
+    """The short chain. It stands where `effects` does, and takes scores to a `power`."""
+
+    surrogate: Surrogate
+    effects: Effects
+    proposer: Proposer
+    state: np.ndarray
+
+
+def new_scan(surrogate: Surrogate, effects: Effects, proposer: Proposer) -> Scan:
+    """Make a scan that borrows a walk's cursors."""
+    return Scan(surrogate, effects, proposer, np.array([(0.0, 0.0, 1.0)], _STATE))
+
+
+@inlined_early
+def _members(cursor: Cursor) -> np.ndarray:
+    return cursor.members[: cursor.size[0]]
+
+
+@compiled
+def _log_prior(cursor: Cursor) -> float:
+    log_draw = cur.log_draw_probability(cursor)
+    return log_draw if math.isnan(log_draw) else cur.log_prior(cursor.prior, log_draw)
+
+
+@compiled
+def _offer(
+    scan: Scan, new: np.ndarray, log_prior: float, bar: float, rng: np.random.Generator
+) -> None:
+    """Move to a model if it gains more than `bar`.
+
+    If its prior is not given, that has a test of its own afterwards, which is seldom reached.
+    """
+    state, old = scan.state[0], _members(scan.effects.cursor)
+    score = move(scan.surrogate, old, new)
+    gain = state.power * (score - state.score)
+    if math.isnan(log_prior) and gain > bar:
+        cur.move_to(scan.proposer.cursor, new)
+        log_prior, gain, bar = _log_prior(scan.proposer.cursor), 0.0, -rng.standard_exponential()
+    if gain + log_prior - state.log_prior > bar:
+        state.score, state.log_prior = score, log_prior
+        move_with_effects(scan.effects, new)
+    else:
+        move_back(scan.surrogate, old)
+
+
+@inlined
+def _next_term(cursor: Cursor, term: int, forwards: bool) -> int:
+    """Give the next eligible term, or a position outside the space."""
+    if forwards:
+        return cur.next_eligible(cursor, term + 1)
+    term -= 1
+    while term >= 0 and not cursor.eligible_bits[term >> 6] >> (term & 63) & 1:
+        term = term - 1 if cursor.eligible_bits[term >> 6] else (term & -64) - 1
+    return term
+
+
+@compiled
+def _switch_each(scan: Scan, forwards: bool, rng: np.random.Generator) -> None:
+    cursor, state = scan.effects.cursor, scan.state[0]
+    term = _next_term(cursor, -1 if forwards else len(cursor.gamma), forwards)
+    while 0 <= term < len(cursor.gamma):
+        bar = _BAR - rng.standard_exponential()
+        log_draw = log_draw_if_switched(scan.effects, term) if bar < 0 else np.nan
+        if not math.isnan(log_draw):
+            log_prior = cur.log_prior(cursor.prior, log_draw)
+            score = score_if_switched(scan.surrogate, term, cursor.gamma[term])
+            if not state.power * (score - state.score) + log_prior - state.log_prior <= bar:
+                size = switched_into(_members(cursor), term, scan.proposer.terms)
+                _offer(scan, scan.proposer.terms[:size], log_prior, bar, rng)
+        term = _next_term(cursor, term, forwards)
+
+
+@compiled
+def _swap_some(scan: Scan, rng: np.random.Generator) -> None:
+    proposer = scan.proposer
+    for _ in range(1 + len(proposer.weights.partner_weight) // PREDICTORS_PER_SWAP):
+        members = _members(scan.effects.cursor)
+        log_ratio = list_swapped(proposer, members, rng)
+        if not math.isnan(log_ratio):
+            bar = -log_ratio - rng.standard_exponential()
+            _offer(scan, proposer.terms[: len(members)], np.nan, bar, rng)
+
+
+@compiled
+def _try_ancestry(scan: Scan, rng: np.random.Generator) -> None:
+    proposal = scan.proposer.cursor
+    log_ratio = propose_ancestry(scan.proposer, _members(scan.effects.cursor), rng)
+    log_prior = np.nan if math.isnan(log_ratio) else _log_prior(proposal)
+    if not math.isnan(log_prior):
+        _offer(scan, _members(proposal), log_prior, -log_ratio - rng.standard_exponential(), rng)
+
+
+@compiled
+def propose_scan(scan: Scan | None, members: np.ndarray, rng: np.random.Generator) -> float:
+    """Move the proposal to the short chain's end, and give the log ratio, or NaN for no move.
+
+    Under a power below one the ratio forces the move, which only tuning may do.
+    """
+    if scan is None:
+        return np.nan
+    state, cursor = scan.state[0], scan.effects.cursor
+    move_with_effects(scan.effects, members)
+    state.score, state.log_prior = start_at(scan.surrogate, members), _log_prior(cursor)
+    start = state.score + state.log_prior
+    if not start > -np.inf or len(cursor.gamma) == 0:
+        return np.nan
+    for _ in range(PASSES):
+        forwards = rng.random() < 0.5
+        for stage in range(3):
+            if stage == 1:
+                _swap_some(scan, rng)
+            elif (stage == 0) == forwards:
+                _switch_each(scan, forwards, rng)
+            else:
+                _try_ancestry(scan, rng)
+    cur.move_to(scan.proposer.cursor, _members(cursor))
+    return start - state.score - state.log_prior if state.power == 1 else np.inf
