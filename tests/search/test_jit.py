@@ -4,11 +4,13 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
 
 import pymc_heredity as ph
+from pymc_heredity.search.runtime.stale import remove_stale
 
 SCRIPT = """
 import numpy as np
@@ -70,6 +72,78 @@ def test_a_new_family_recompiles_nothing_but_bounds_checking_does(package):
     (package / "families" / "new.py").write_text("# A family.\n")
     assert not compiles(package)
     assert compiles(package, NUMBA_BOUNDSCHECK="1")
+    assert not compiles(package)
+
+
+@pytest.mark.slow
+def test_a_new_version_removes_the_cache_of_the_old(package):
+    assert compiles(package)
+    old = set(package.rglob("*.nb?"))
+    with (package / "search" / "keys.py").open("a") as file:
+        file.write("# A new version.\n")
+    assert compiles(package)
+    assert old
+    assert not old & set(package.rglob("*.nb?"))
+
+
+def leave(folder, name, days):
+    folder.mkdir(exist_ok=True)
+    (path := folder / name).touch()
+    os.utime(path, (time.time() - days * 24 * 3600,) * 2)
+    return path
+
+
+NEW, OLD = "a" * 12, "0123456789ab"
+
+
+def test_only_our_stale_files_are_removed(tmp_path):
+    folder = tmp_path / "__pycache__"
+    kept = [f"loop._advance_Gaussian{NEW}-9.py311.nbi", "mine.f-3.py312.nbi", "a.cpython-312.pyc"]
+    for name in [*kept, f"loop._advance_Gaussian{OLD}-9.py312.1.nbc", f"a.B.f_{OLD}-9.py313t.nbi"]:
+        leave(folder, name, days=0)
+    # What cannot be deleted, and what is not there, are passed over.
+    (folder / (stuck := f"a.f_{OLD}-1.py312.nbi")).mkdir()
+    (folder / (gone := f"a.f_{OLD}-2.py312.nbi")).symlink_to("nothing")
+    remove_stale(folder, NEW)
+    remove_stale(tmp_path / "missing", NEW)
+    assert {path.name for path in folder.iterdir()} == {*kept, stuck, gone}
+
+
+def test_a_shared_cache_keeps_each_version_that_is_in_use(tmp_path):
+    new, old, unused = (leave(tmp_path, f"a.f_{x}-1.py312.nbi", 30) for x in (NEW, OLD, "b" * 12))
+    os.utime(old)
+    remove_stale(tmp_path, NEW)
+    remove_stale(tmp_path, OLD)
+    assert (new.exists(), old.exists(), unused.exists()) == (True, True, False)
+
+
+CALLS = """
+import gc, numba
+from pymc_heredity.search.runtime import internals, jit
+{change}
+inner = jit.compiled(lambda x, y: x * y)
+middle = jit.compiled(lambda x: inner(x, 2) + inner(x, 3))
+ours = numba.njit(**internals.OPTIONS)(lambda x: middle(x))
+theirs = numba.njit(lambda x: middle(x))
+print(ours(1), theirs(2), len(inner.signatures), gc.isenabled())
+print(*(type(f.overloads[f.signatures[0]].library).__name__ for f in (inner, theirs)))
+"""
+
+
+@pytest.mark.parametrize(
+    ("change", "library"),
+    [("", "_Inner"), ("internals._Whole._optimize_final_module = None", "JITCodeLibrary")],
+    ids=["lean", "on other internals"],
+)
+def test_inner_functions_are_compiled_once_and_other_code_as_ever(package, change, library):
+    done = run(package, CALLS.format(change=change))
+    assert done.stdout.split() == ["5", "10", "1", "True", library, "JITCodeLibrary"], done.stderr
+
+
+@pytest.mark.slow
+def test_cached_code_loads_without_the_compilers_modules(package):
+    script = SCRIPT + "import sys; print('numba.np.linalg' in sys.modules)"
+    assert [run(package, script).stdout.split()[-1] for _ in range(2)] == ["True", "False"]
 
 
 OTHER_NUMBAS = {

@@ -3,14 +3,23 @@
 Compiled code never allocates, so it can do without Numba's reference counting (``_nrt``), which
 would cost more than the jumps themselves. And Numba passes a tuple by value, an array as seven or
 more words, so a call with the walk's state would copy hundreds of them. Hence `by_reference`.
+
+The rest only shortens the wait for a first answer, and gives way to Numba's own methods where it
+does not work. It changes nothing for functions that lack `OPTIONS`.
 """
 
+# ruff: noqa: SLF001
+
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
+from pymc_heredity._collector import collector_paused
 from pymc_heredity.errors import HeredityError
 
 _UNSUPPORTED = (
@@ -20,15 +29,148 @@ _UNSUPPORTED = (
 
 try:
     from llvmlite import ir
-    from numba.core import cgutils, types
+    from numba.core import cgutils, codegen, runtime, types
+    from numba.core.compiler import Compiler
     from numba.core.typing.templates import AttributeTemplate, infer_getattr
     from numba.cpython.unsafe.numbers import trailing_zeros as _trailing_zeros
     from numba.extending import intrinsic, lower_getattr_generic, models, register_model
 except ImportError as _error:
     raise HeredityError(_UNSUPPORTED.format(_error)) from _error
 
-OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 trailing_zeros = _trailing_zeros
+_NumbaLibrary: Any = getattr(codegen, "JITCodeLibrary", object)
+
+
+class _Library(_NumbaLibrary):
+    """The LLVM code of one function."""
+
+    _linking_libraries: list[Any]
+
+    def _optimize_functions(self, module: Any) -> None:
+        # Numba would also set up its passes for each declaration, and for Python's wrapper.
+        module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if not function.is_declaration and not _is_wrapper(function):
+                passes, builder = self._codegen._function_pass_manager()
+                passes.run(function, builder)
+
+
+class _Inner(_Library):
+    """Code that waits for an entry point.
+
+    Numba would link in its callees, optimise them all again, and make machine code that never runs.
+    """
+
+    environment: tuple[Any, ...] = ()
+
+    @property
+    def codegen(self) -> Any:
+        return SimpleNamespace(set_env=lambda *found: setattr(self, "environment", found))
+
+    def finalize(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+    def _get_module_for_linking(self) -> Any:
+        # Only a caller that was compiled the plain way asks for this.
+        whole = _Whole(self._codegen, self.name)
+        whole._final_module.link_in(self._final_module, preserve=True)
+        whole._linking_libraries = self._linking_libraries
+        return whole._get_module_for_linking()
+
+
+class _Whole(_Library):
+    """An entry point with all that it calls, optimised together, once."""
+
+    def add_ir_module(self, module: Any) -> None:
+        # Unpacking the arguments is much code, and little time.
+        for function in filter(_is_wrapper, module.functions):
+            function.attributes.add("noinline")
+            function.attributes.add("optnone")
+        super().add_ir_module(module)
+
+    def finalize(self) -> None:
+        self._exported = {x.name for x in self._final_module.functions if not x.is_declaration}
+        callees = list(dict.fromkeys(self._linking_libraries))
+        for callee in callees:
+            if isinstance(callee, _Inner):
+                self._final_module.link_in(callee._final_module, preserve=True)
+                callees += [x for x in dict.fromkeys(callee._linking_libraries) if x not in callees]
+        self._linking_libraries = [x for x in callees if not isinstance(x, _Inner)]
+        super().finalize()
+        for callee in callees:
+            if isinstance(callee, _Inner) and callee.environment:
+                self.codegen.set_env(*callee.environment)
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if not function.is_declaration and function.name not in self._exported:
+                function.linkage = "internal"
+        # Numba's preliminary round serves only to prune reference counts.
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+def _is_wrapper(function: Any) -> bool:
+    return function.name.startswith("_ZN7cpython")
+
+
+class _LeanCompiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        with collector_paused():
+            return super().compile_extra(function)
+
+    def define_pipelines(self) -> Any:
+        state = self.state
+        is_inner = state.flags.no_cpython_wrapper and state.flags.no_cfunc_wrapper
+        kind = _Inner if is_inner else _Whole
+        state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
+        return super().define_pipelines()
+
+
+@cache
+def _compiler_class() -> type:
+    """Give the lean compiler if it works on this Numba, and otherwise the plain one."""
+    options = OPTIONS | {"pipeline_class": _LeanCompiler}
+    with suppress(Exception):
+        inner = numba.njit(no_cpython_wrapper=True, **options)(lambda x: x + 1)
+        if numba.njit(**options)(lambda x: inner(x) * 2)(2) == 6:
+            return _LeanCompiler
+    return Compiler
+
+
+OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "pipeline_class": lambda *arguments: _compiler_class()(*arguments),
+}
+
+
+def without_literals(dispatcher: Any) -> Any:
+    """Keep a function from being compiled once more for each constant that it is called with."""
+    with suppress(AttributeError):
+        plain, widen = dispatcher.get_call_template, types.unliteral
+        dispatcher.get_call_template = lambda args, kws: plain(tuple(map(widen, args)), kws)
+    return dispatcher
+
+
+def loading_lightly(dispatcher: Any) -> Any:
+    """Have cached code loaded without first importing all that Numba needs to compile."""
+    with suppress(AttributeError):
+        plain, load = dispatcher._cache.load_overload, dispatcher._cache._load_overload
+
+        def load_overload(signature: Any, context: Any) -> Any:
+            with suppress(Exception):
+                runtime.rtsys.initialize(context)
+                return load(signature, context)
+            return plain(signature, context)
+
+        dispatcher._cache.load_overload = load_overload
+    return dispatcher
 
 
 class ReferenceType(types.Type):

@@ -4,7 +4,7 @@ import hashlib
 import pickle
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, wraps
 from pathlib import Path
 from types import FunctionType
@@ -13,48 +13,57 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from pymc_heredity.search.runtime.internals import OPTIONS, check_internals, signature_by_reference
+from pymc_heredity.search.runtime.internals import (
+    OPTIONS,
+    check_internals,
+    loading_lightly,
+    signature_by_reference,
+    without_literals,
+)
+from pymc_heredity.search.runtime.stale import remove_stale
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_INNER = OPTIONS | {"no_cpython_wrapper": True}
 # Compiled code also freezes constants from the last two.
 _SOURCES = "search/**/*.py", "priors/mixture.py", "design/reduction.py"
 _FULL_OR_DAMAGED = OSError, EOFError, pickle.UnpicklingError
 
 
 def _source_digest() -> str:
-    """Give a key for the cache. Numba's own misses a callee's file, and bounds checking."""
+    """Give a key for the cache. Numba's own misses a callee's file."""
     paths = sorted(path for pattern in _SOURCES for path in Path(__file__).parents[2].glob(pattern))
     text = b"".join(path.read_bytes() for path in paths if path.is_file())
-    return hashlib.sha256(text + repr(numba.config.BOUNDSCHECK).encode()).hexdigest()[:12]
+    return hashlib.sha256(text).hexdigest()[:12]
 
 
 _DIGEST = _source_digest()
 
 
+def _inner(function: Function, **options: Any) -> Function:
+    return without_literals(numba.njit(no_cpython_wrapper=True, **OPTIONS, **options)(function))
+
+
 def compiled(function: Function) -> Function:
     """Compile a function that only compiled code calls."""
-    return numba.njit(**_INNER)(function)
+    return _inner(function)
 
 
 def inlined(function: Function) -> Function:
     """Compile a small, hot function into its callers."""
-    return numba.njit(forceinline=True, **_INNER)(function)
+    return _inner(function, forceinline=True)
 
 
 def inlined_early(function: Function) -> Function:
     """Inline a function before its callers are compiled.
 
-    Each compiled function optimises all that it calls once more, so this suits a thin layer above
-    much code. A function that returns an array needs it too, having no reference counts.
+    A function that returns an array needs this, having no reference counts.
     """
-    return numba.njit(inline="always", **_INNER)(function)
+    return _inner(function, inline="always")
 
 
 def vectorised(function: Function) -> Function:
     """Compile a loop whose sums may be taken in any order."""
-    return numba.njit(forceinline=True, fastmath={"reassoc", "contract"}, **_INNER)(function)
+    return _inner(function, forceinline=True, fastmath={"reassoc", "contract"})
 
 
 def entry_point(function: Function, variant: str = "") -> Function:
@@ -74,6 +83,7 @@ def c_function(function: Callable[..., float], example: Any) -> Any:
     _check_numba()
     signature, options = signature_by_reference(example), OPTIONS | {"no_cfunc_wrapper": False}
     try:
+        _on_disk(_renamed(function))
         return numba.cfunc(signature, cache=True, **options)(_renamed(function))
     except (RuntimeError, *_FULL_OR_DAMAGED):
         return numba.cfunc(signature, **options)(function)
@@ -82,15 +92,24 @@ def c_function(function: Callable[..., float], example: Any) -> Any:
 def _renamed(function: Any, variant: str = "") -> FunctionType:
     """Copy a function under a longer name, since Numba names cache files after it."""
     twin = FunctionType(function.__code__, function.__globals__)
-    twin.__qualname__ = f"{function.__qualname__}_{variant}{_DIGEST}"
+    checked = "checked_" if numba.config.BOUNDSCHECK else ""
+    twin.__qualname__ = f"{function.__qualname__}_{checked}{variant}{_DIGEST}"
     return twin
+
+
+def _on_disk(function: FunctionType) -> Any:
+    """Have a function cached, in a folder that is cleared of other versions."""
+    dispatcher: Any = numba.njit(nogil=True, cache=True, **OPTIONS)(function)
+    with suppress(AttributeError):  # NUMBA_DISABLE_JIT is reported on first use.
+        remove_stale(Path(dispatcher.stats.cache_path), _DIGEST)
+    return loading_lightly(dispatcher)
 
 
 def _cached(function: Callable[..., Any], variant: str = "") -> Callable[..., Any]:
     function = _renamed(function, variant)
     uncached = numba.njit(nogil=True, **OPTIONS)(function)
     try:
-        dispatcher = numba.njit(nogil=True, cache=True, **OPTIONS)(function)
+        dispatcher = _on_disk(function)
     except RuntimeError:  # No cache folder can be written.
         return uncached
 
