@@ -167,7 +167,9 @@ def fit(
         None if precision is None else check_number("precision", precision, 0, 1),
     )
     if settings.thin and precision not in (None, DEFAULT_PRECISION):
-        warn(f'thin={thin} fixes the length of the run, so precision has no effect. Use thin="auto".')
+        warn(
+            f'thin={thin} fixes the length of the run, so precision has no effect. Use thin="auto".'
+        )
     rng = check_seed(random_seed)
     space = degree, heredity, base, exclude, standardize
     options = Options(*space, family, link, weights, offset, trials, smooth, flexible)

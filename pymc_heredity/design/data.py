@@ -63,7 +63,7 @@ class Spec:
     def is_wide_for(self, n_rows: int) -> bool:
         """Tell whether a search of the whole space should build columns only as it needs them."""
         many = min(MAX_COLUMNS, max(_WIDE_IF_SHORT, 2 * n_rows))
-        is_plain = self.family.is_least_squares and not self.groupings
+        is_plain = not self.family.is_latent_normal and not self.groupings
         return is_plain and self.encoding.whole.n_columns > many
 
 
@@ -152,9 +152,9 @@ class DesignData:
         """Build the intercept and the columns that the computation uses."""
         return self.encoding.with_intercept(self.rows.values)
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        """Yield the matrix that was reduced, some rows at a time."""
-        return _blocks(self.spec, self.rows, self.is_wide)
+    def blocks(self, encoding: Encoding | None = None) -> Iterator[np.ndarray]:
+        """Yield the matrix that was reduced, or that of other columns, some rows at a time."""
+        return _blocks(self.spec, self.rows, encoding or built_columns(self.encoding, self.is_wide))
 
     def restricted(self, terms: np.ndarray) -> "DesignData":
         """Keep, and build, the columns of some terms. They must include their ancestors."""
@@ -200,8 +200,8 @@ def reduced(
     at_bound = np.sign(spec.family.pseudo_observations(rows.y, rows.trials, 0 * rows.y))
     if abs(at_bound.mean()) == 1 if spec.family.is_discrete else is_constant(target):
         raise HeredityError(f"The response {name} is constant, so there is nothing to explain.")
-    term_of = built_columns(spec.encoding, is_wide).term_of
-    reduction = Reduction.of(_blocks(spec, rows, is_wide), term_of, *_units(target))
+    encoding = built_columns(spec.encoding, is_wide)
+    reduction = Reduction.of(_blocks(spec, rows, encoding), encoding.term_of, *_units(target))
     if spec.family.is_least_squares:
         reduction = replace(reduction, rounding=(resolution(rows.y) / reduction.y_scale) ** 2 / 12)
     return DesignData(spec, rows, check_base(spec, reduction), notices, is_wide)
@@ -234,8 +234,7 @@ def _units(target: np.ndarray) -> tuple[float, float]:
     return center, scale or 1.0
 
 
-def _blocks(spec: Spec, rows: Rows, is_wide: bool) -> Iterator[np.ndarray]:
+def _blocks(spec: Spec, rows: Rows, encoding: Encoding) -> Iterator[np.ndarray]:
     target, weights = spec.least_squares(rows)
     center, scale = _units(target)
-    encoding, y = built_columns(spec.encoding, is_wide), (target - center) / scale
-    return weighted_blocks(encoding, rows.values, y, np.sqrt(weights))
+    return weighted_blocks(encoding, rows.values, (target - center) / scale, np.sqrt(weights))

@@ -1,11 +1,10 @@
 """The Gaussian linear model, where everything is exact."""
 
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from pymc_heredity.design.reduction import first_columns, span
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.marginals.least_squares import LeastSquares
 from pymc_heredity.marginals.marginal import Marginal, Parameters, too_large
@@ -14,18 +13,14 @@ from pymc_heredity.search.enumeration.tally import Tally
 from pymc_heredity.search.enumeration.tree import score_every_model
 from pymc_heredity.search.scorers.columns import (
     Columns,
-    Source,
-    build_columns,
     columns_of,
-    correlate,
     wide_columns,
 )
 from pymc_heredity.search.scorers.gaussian import GaussianScorer, new_gaussian
 from pymc_heredity.search.scorers.surrogate import new_surrogate
-from pymc_heredity.search.walk.settings import SURROGATE_JUMPS
 from pymc_heredity.search.walk.scored import MAX_MODELS
 from pymc_heredity.search.walk.scoring import Scoring
-from pymc_heredity.search.walk.screening import screen
+from pymc_heredity.search.walk.settings import SURROGATE_JUMPS
 from pymc_heredity.search.walk.thinning import Budget
 
 _MAX_ENUMERATED = 10**11
@@ -43,7 +38,7 @@ class ExactMarginal(Marginal):
     def budget(self) -> Budget:
         """In a large space one step can score thousands of models."""
         large = self.design.space.n_terms > _LARGE
-        return Budget(4, 1024, 4000, rounds=20) if large else Budget(4, 1024, 1000, rounds=80)
+        return Budget(4, 1024, 2000, rounds=25) if large else Budget(4, 1024, 600, rounds=80)
 
     def new_scoring(self, rng: np.random.Generator) -> Scoring:
         scorer = self._scorer()
@@ -84,27 +79,6 @@ class ExactMarginal(Marginal):
         laid_out = wide_columns(*self._source) if self.design.is_wide else self._columns
         return new_gaussian(self.design.reduction, laid_out, self.coef_prior)
 
-    def _screen(self) -> np.ndarray:
-        if not self.design.is_wide:
-            return super()._screen()
-        source, first, y = self._source
-        readers = partial(correlate, source), partial(build_columns, source)
-        return screen(self.design.space.graph, first, y, len(y), *readers)
-
     @cached_property
     def _columns(self) -> Columns:
         return columns_of(self.design.reduction)
-
-    @cached_property
-    def _source(self) -> tuple[Source, np.ndarray, np.ndarray]:
-        """A wide design's recipe for its columns, where its terms start, and its unit residual."""
-        design, n_base = self.design, self.design.reduction.n_base
-        data = np.vstack([block[:, [*range(1 + n_base), -1]] for block in design.blocks()])
-        lengths = np.append(np.linalg.norm(data[:, 0]), design.reduction.lengths[:n_base])
-        base, y = span(data[:, :-1] / lengths)[0], data[:, -1]
-        for _ in range(2):
-            y = y - base @ (y @ base)
-        factors = np.ascontiguousarray(design.encoding.factors[n_base:])
-        parts = design.encoding.basis(design.rows.values), factors, design.root_weights, base.T
-        source = Source(*map(np.ascontiguousarray, parts))
-        return source, first_columns(design.encoding.term_of), y / np.linalg.norm(y)

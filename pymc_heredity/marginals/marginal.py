@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -10,11 +11,13 @@ from scipy import sparse
 
 from pymc_heredity.design.aliasing import NullSpace, has_aliases
 from pymc_heredity.design.data import DesignData
+from pymc_heredity.design.reduction import first_columns, span
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.priors.cells import Cells
 from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.search.enumeration.tally import Tally
 from pymc_heredity.search.keys import by_model
+from pymc_heredity.search.scorers.columns import Source, build_columns, correlate
 from pymc_heredity.search.walk.scoring import Scoring
 from pymc_heredity.search.walk.screening import ProposalWeights, new_proposal_weights, screen
 from pymc_heredity.search.walk.settings import DEFAULT_JUMPS
@@ -49,10 +52,13 @@ class Marginal(ABC):
         What a model's score depends on besides the model. Without any, scores are Bayes factors.
     jumps : mapping
         The default frequency of each kind of jump.
+    cores : int
+        The threads that `draw` may use.
     """
 
     nuisance: ClassVar[str | None] = None
     jumps: Mapping[str, float] = DEFAULT_JUMPS
+    cores = 1
 
     def __init__(self, design: DesignData, coef_prior: CoefficientPrior) -> None:
         self.design, self.coef_prior = design, coef_prior
@@ -92,7 +98,9 @@ class Marginal(ABC):
 
     @cached_property
     def _seeks_aliases(self) -> bool:
-        """Not where most predictors are all but copies, as in spectra: every term would be suspect."""
+        """Whether a surrogate should. Among near copies, as in spectra, all would be suspect."""
+        if not self.design.is_wide and not has_aliases(self.design.reduction):
+            return False
         others = self._likeness * (1 - np.eye(len(self._likeness)))
         return bool(np.median(others.max(axis=1)) < _NEAR_COPY)
 
@@ -109,7 +117,30 @@ class Marginal(ABC):
         by_predictor = np.maximum.reduceat(abs(basis @ basis.T), starts)
         return np.maximum.reduceat(by_predictor, starts, axis=1)
 
+    @cached_property
+    def _source(self) -> tuple[Source, np.ndarray, np.ndarray]:
+        """The recipe for the design's columns, where its terms start, and its unit residual."""
+        design, n_base = self.design, self.design.reduction.n_base
+        base_only = replace(design.encoding, terms=np.arange(0))
+        data = np.vstack(list(design.blocks(base_only)))
+        lengths = np.append(np.linalg.norm(data[:, 0]), design.reduction.lengths[:n_base])
+        base, y = span(data[:, :-1] / lengths)[0], data[:, -1]
+        for _ in range(2):
+            y = y - base @ (y @ base)
+        factors = np.ascontiguousarray(design.encoding.factors[n_base:])
+        parts = design.encoding.basis(design.rows.values), factors, design.root_weights, base.T
+        source = Source(*map(np.ascontiguousarray, parts))
+        return source, first_columns(design.encoding.term_of), y / (np.linalg.norm(y) or 1)
+
+    def prepare(self) -> None:
+        """Work out now what all chains share, before it travels."""
+        _ = self.proposal_weights
+
     def _screen(self) -> np.ndarray:
+        if self.design.is_wide:
+            source, first, y = self._source
+            readers = partial(correlate, source), partial(build_columns, source)
+            return screen(self.design.space.graph, first, y, len(y), *readers)
         reduction, x = self.design.reduction, self.design.reduction.selectable
         response = reduction.first_column, reduction.residual, reduction.n
         return screen(self.design.space.graph, *response, lambda r: r @ x, lambda at: x[:, at])

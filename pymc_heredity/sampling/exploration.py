@@ -11,14 +11,21 @@ from pymc_heredity.priors.model import ModelPrior, cells_of
 from pymc_heredity.results.run import Exact, ModelTable, Run, pool_tables
 from pymc_heredity.sampling.chains import new_chain
 from pymc_heredity.sampling.progress import progress_bar
-from pymc_heredity.sampling.workers import Output, Round, Schedule, Worker, run_on_cluster, run_on_threads
+from pymc_heredity.sampling.rounds import sample_in_rounds
+from pymc_heredity.sampling.workers import (
+    Output,
+    Round,
+    Schedule,
+    Worker,
+    run_on_cluster,
+    run_on_threads,
+)
 from pymc_heredity.search.enumeration.tally import Tally
 from pymc_heredity.search.keys import find, keys_of
 from pymc_heredity.search.walk.draws import Draws
+from pymc_heredity.search.walk.jumps import JUMPS
 from pymc_heredity.search.walk.scored import merge
 from pymc_heredity.search.walk.settings import Settings, frequencies_of
-from pymc_heredity.search.walk.jumps import JUMPS
-from pymc_heredity.sampling.rounds import sample_in_rounds
 from pymc_heredity.space.graph import as_models
 
 
@@ -45,7 +52,7 @@ def enumerate_models(
     )
     exact = Exact(float(sums.peak + np.log(sums.total)), np.minimum(sums.mass / sums.total, 1))
     draws = _describe(marginal, prior, gamma, marginal.design.encoding.terms, rng)
-    return replace(_run_of(marginal, prior, draws, rng), table=table, exact=exact)
+    return replace(_run_of(marginal, prior, draws, rng, schedule.cores), table=table, exact=exact)
 
 
 def sample_models(
@@ -83,7 +90,7 @@ def sample_models(
         terms = marginal.design.space.graph.with_ancestors(draws.listed_terms)
         draws = _describe(marginal, prior, draws.listed(terms), terms, rng)
         marginal = marginal_of(marginal.design.restricted(terms), marginal.coef_prior)
-    run = _run_of(marginal, prior, draws, rng)
+    run = _run_of(marginal, prior, draws, rng, schedule.cores)
     record = {"jumps": dict(zip(JUMPS, frequencies, strict=True)), "stop": sample.stop}
     visits = sample.visits(terms).astype(np.float32)
     run = replace(run, visits=visits, settings=run.settings | record)
@@ -109,7 +116,10 @@ def _describe(
     return Draws.joined((chain.run_from_each(draws, thin=0) for draws in gamma), np.stack)
 
 
-def _run_of(marginal: Marginal, prior: ModelPrior, draws: Draws, rng: np.random.Generator) -> Run:
+def _run_of(
+    marginal: Marginal, prior: ModelPrior, draws: Draws, rng: np.random.Generator, cores: int
+) -> Run:
+    marginal.cores = cores
     space, terms = marginal.design.space, marginal.design.encoding.terms
     models = as_models(draws.gamma, terms, space.n_terms)
     parameters = marginal.draw(models, np.concatenate(draws.state), rng)

@@ -94,7 +94,14 @@ def sample_in_rounds(
             growth, n_old = affordable if is_last else min(growth, affordable), 0
             known = None if marginal.nuisance else _merged(sample.outputs, sample.known)
             if known is not None and error > target * _MOST_GROWTH:
-                annealing = Round(0, 0, 1, annealing=round(_ANNEALED_SHARE * growth * spent / jumps * kept / schedule.chains))
+                annealing = Round(
+                    0,
+                    0,
+                    1,
+                    annealing=round(
+                        _ANNEALED_SHARE * growth * spent / jumps * kept / schedule.chains
+                    ),
+                )
                 found, interrupted = execute(annealing, f"Exploring, error {error:.2g}")
                 if interrupted:
                     return _interrupted(sample)

@@ -26,8 +26,8 @@ from pymc_heredity.space.graph import TermGraph
 
 MAX_DENSE_TERMS = 1000
 _LARGEST_START = 24
-import os
-_POWERS = np.append(np.linspace(*eval(os.environ.get("POW","0.3,1,60"))), np.ones(int(os.environ.get("COLD",60))))
+_POWERS = np.linspace(*eval(os.environ.get("POW", "0.3,1,60")))
+_COLD, _COLD_THIN = int(os.environ.get("COLD", 3)), 32
 
 
 class Schedule(NamedTuple):
@@ -150,7 +150,8 @@ class Worker:
                 window = chain.run(min(WINDOW, plan.tune - start), tuner.thin)
                 tuner.observe(window, chain.n_scored)
         while chain.n_scored < plan.annealing and chain.can_anneal and not chain.stopped:
-            chain.anneal(_POWERS)
+            chain.wander(_POWERS)
+            chain.run(_COLD, _COLD_THIN)
         chain.tuning = False
         chain.track(plan.tracked)
         draws, tables, first = [chain.run(0, 1)], [], schedule.draws - plan.draws
@@ -191,8 +192,7 @@ def run_on_cluster(
     workers: list[Worker], client: Any, report: Callable[[int], None]
 ) -> tuple[list[Output], bool]:
     """Do the same through a Dask client. A chain that Ctrl-C cuts short has no draws."""
-    # Find the proposal weights once, before they travel.
-    _ = workers[0].marginal.proposal_weights
+    workers[0].marginal.prepare()
     futures: list[Any] = []
     outputs: list[Output] = []
     try:

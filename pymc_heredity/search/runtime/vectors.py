@@ -18,6 +18,22 @@ def dot(x: np.ndarray, y: np.ndarray) -> float:
 
 
 @vectorised
+def dot_product(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> float:
+    """Give the inner product of `z` with the product of `x` and `y`."""
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i] * y[i] * z[i]
+    return total
+
+
+@vectorised
+def multiply_each(x: np.ndarray, y: np.ndarray, out: np.ndarray) -> None:
+    """Put the product of two vectors at the start of `out`."""
+    for i in range(len(x)):
+        out[i] = x[i] * y[i]
+
+
+@vectorised
 def copy(source: np.ndarray, out: np.ndarray) -> None:
     """Copy `source` to the start of `out`."""
     for i in range(len(source)):
@@ -36,6 +52,16 @@ def add_multiple(multiple: float, x: np.ndarray, out: np.ndarray) -> None:
     """Add a multiple of `x` to `out`."""
     for i in range(len(x)):
         out[i] += multiple * x[i]
+
+
+@compiled
+def largest(x: np.ndarray) -> float:
+    """Give the largest absolute value."""
+    # The bits of positive floats sort as integers do, whose maximum the compiler can vectorise.
+    bits = 0
+    for i in range(len(x)):
+        bits = max(bits, np.float64(abs(x[i])).view(np.int64))
+    return np.int64(bits).view(np.float64)
 
 
 @compiled

@@ -15,7 +15,8 @@ from pymc_heredity.search.runtime.jit import compiled, entry_point, inlined, vec
 from pymc_heredity.search.runtime.vectors import copy, dot, fill, normalise, project_out
 
 MAX_WIDE_RANK = 1000
-_POOL_SLOTS = 3072
+# Not a multiple of 512, or the rows of the products would evict each other from the cache.
+_POOL_SLOTS = 3080
 _POOL_CELLS = 1 << 24
 
 
@@ -64,8 +65,14 @@ def columns_of(reduction: Reduction) -> Columns:
     """Lay out a narrow design. Chains can share the result while y is fixed."""
     vectors = np.ascontiguousarray(reduction.selectable.T)
     y = reduction.residual / (np.linalg.norm(reduction.residual) or 1)
-    gram = vectors @ vectors.T
-    known = reduction.first_column, vectors, y, gram, vectors @ y, np.diag(gram).copy()
+    return narrow_columns(reduction.first_column, vectors, y, vectors @ vectors.T, vectors @ y)
+
+
+def narrow_columns(
+    first: np.ndarray, vectors: np.ndarray, y: np.ndarray, gram: np.ndarray, xy: np.ndarray
+) -> Columns:
+    """Hold columns whose cross-products are all known."""
+    known = first, vectors, y, gram, xy, np.diag(gram).copy()
     return Columns(*known, False, _NO_SOURCE, *_pool(0, 0))
 
 
@@ -85,7 +92,8 @@ def wide_columns(source: Source, first: np.ndarray, y: np.ndarray) -> Columns:
 
 
 @vectorised
-def _multiply(source: Source, column: int, out: np.ndarray) -> None:
+def multiply(source: Source, column: int, out: np.ndarray) -> None:
+    """Multiply out a weighted column."""
     copy(source.root_weights, out)
     for factor in source.factors[column]:
         if factor >= 0:
@@ -95,8 +103,9 @@ def _multiply(source: Source, column: int, out: np.ndarray) -> None:
 
 
 @compiled
-def _build(source: Source, column: int, out: np.ndarray) -> None:
-    _multiply(source, column, out)
+def build_column(source: Source, column: int, out: np.ndarray) -> None:
+    """Give a column centred, of unit length, and then with the base projected out."""
+    multiply(source, column, out)
     project_out(source.base[:1], out)
     if normalise(out) <= CONSTANT * math.sqrt(len(out)):
         fill(0.0, out)
@@ -113,7 +122,7 @@ def _fetch(columns: Columns, column: int, spare: int) -> int:
     else:
         slot += spare
     vector = columns.vectors[slot]
-    _build(columns.source, column, vector)
+    build_column(columns.source, column, vector)
     columns.square[slot], columns.xy[slot] = dot(vector, vector), dot(vector, columns.y)
     return slot
 
@@ -158,7 +167,7 @@ def make_room(columns: Columns, members: np.ndarray) -> None:
 def _build_some(source: Source, wanted: np.ndarray, out: np.ndarray) -> None:
     source = by_reference(source)
     for at, column in enumerate(wanted):
-        _build(source, column, out[at])
+        build_column(source, column, out[at])
 
 
 def build_columns(source: Source, wanted: np.ndarray) -> np.ndarray:
@@ -172,7 +181,7 @@ def build_columns(source: Source, wanted: np.ndarray) -> np.ndarray:
 def _correlate(source: Source, residual: np.ndarray, scratch: np.ndarray, out: np.ndarray) -> None:
     source = by_reference(source)
     for column in range(len(out)):
-        _multiply(source, column, scratch)
+        multiply(source, column, scratch)
         square = dot(scratch, scratch)
         centred = square - dot(scratch, source.base[0]) ** 2
         out[column] = (

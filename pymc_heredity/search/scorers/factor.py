@@ -89,6 +89,12 @@ def solve_for(factor: Factor, size: int, position: int) -> tuple[float, float]:
 
 
 @compiled
+def substitute_forward(factor: Factor, size: int) -> None:
+    """Multiply `rest` by the inverse of U', into `along`."""
+    _substitute(factor, 0, size)
+
+
+@compiled
 def substitute_back(factor: Factor, size: int) -> float:
     """Multiply `along` by U^-1, and give its squared length."""
     square, along = 0.0, factor.along

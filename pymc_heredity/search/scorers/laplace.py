@@ -5,9 +5,10 @@ selectable directions and J0 the base's block of J, Li and Clyde (2018) give
 
     log m(g) = l - log|J0| / 2 - k log(1 + g) / 2 - Q / (2 (1 + g)).
 
-Each model is fitted by Newton's method in an orthonormal basis of its columns, starting from its
-neighbour's fit. A model with no finite maximum takes its fit and its information from the response
-softened by half a pseudo-observation in the rows that diverge; l is still that of the real one.
+That needs no more of J than J0, so most models are fitted without it, by `climb`. The rest get
+Newton's method in an orthonormal basis. A model with no finite maximum takes its fit and its
+information from the response softened by half a pseudo-observation in the rows that diverge; l is
+still that of the real one.
 """
 
 import math
@@ -16,106 +17,143 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_heredity.design.data import DesignData
-from pymc_heredity.design.reduction import ALIASED
+from pymc_heredity.design.reduction import ALIASED, first_columns
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.search.keys import term_keys
 from pymc_heredity.search.runtime.internals import by_reference
 from pymc_heredity.search.runtime.jit import compiled, entry_point
 from pymc_heredity.search.runtime.vectors import (
     add_multiple,
-    contains,
     copy,
     dot,
+    dot_product,
+    multiply_each,
     normalise,
     project_out,
+    switched_into,
 )
 from pymc_heredity.search.scorers.bayes_factors import BayesFactors, log_bayes_factor_at
+from pymc_heredity.search.scorers.columns import Source, build_column
 from pymc_heredity.search.scorers.interface import register_scorer
-from pymc_heredity.search.scorers.newton import Newton, evaluate, maximise, new_newton
+from pymc_heredity.search.scorers.newton import (
+    Newton,
+    copy_newton,
+    evaluate,
+    factorise_information,
+    maximise,
+    new_newton,
+)
+from pymc_heredity.search.scorers.quasi_newton import (
+    NO_EXPANSION,
+    Expansion,
+    QuasiNewton,
+    climb,
+    new_quasi_newton,
+)
 
 # At a maximum the last Newton step vanishes. On the way to infinity it stays near 1.
 _DIVERGING = 0.1
 _CACHE_SLOTS = (1 << 18) - 5
 
+_MOST_BASIS_CELLS = 1 << 28
+
 _FIT = np.dtype(
     [(name, "f8") for name in ("log_likelihood", "start_dispersion", "base_value", "base_score")]
-    + [("separated", "?")],
+    + [("rank", "i8"), ("separated", "?")],
     align=True,
 )
 
 
 class Laplace(NamedTuple):
-    """The scorer. `basis` starts with the base's rows; `start` and `base_fit` are predictors.
+    """The scorer. `basis` starts with the base's rows, and `base_fit` is its linear predictor.
 
-    `pseudo` is the family's `pseudo_observations`. `cache` keeps the latest score at each slot,
-    since a model is the neighbour of many.
+    `pseudo` is the family's `pseudo_observations`. `cache` keeps the latest score at each slot. A
+    score depends on its model alone, so chains can share the cache; a slot's key is mixed with its
+    score, so one that another thread has half written matches nothing.
     """
 
     newton: Newton
+    quasi: QuasiNewton
     observed: np.ndarray
     pseudo: np.ndarray
     first: np.ndarray
-    vectors: np.ndarray
+    source: Source
     basis: np.ndarray
-    start: np.ndarray
     base_fit: np.ndarray
     bayes_factors: BayesFactors
     fit: np.ndarray
     term_keys: np.ndarray
     cache: np.ndarray
+    switched: np.ndarray
 
 
-def new_laplace(
-    design: DesignData, base: np.ndarray, vectors: np.ndarray, table: BayesFactors
-) -> Laplace:
-    """Make a scorer from the base's orthonormal basis and the other columns, and fit the base."""
+def new_laplace(design: DesignData, source: Source, table: BayesFactors) -> Laplace:
+    """Make a scorer of a source's columns that has no expansion, and fit the base."""
     family, y, trials, offset = design.family, design.rows.y, design.rows.trials, design.rows.offset
-    basis = np.empty((min(len(base) + len(vectors), len(y)), len(y)))
-    basis[: len(base)] = base
+    most = len(source.base) + min(len(source.factors), max(_MOST_BASIS_CELLS // len(y), 100))
+    basis = np.empty((min(most, len(y)), len(y)))
+    basis[: len(source.base)] = source.base
     level = np.full(len(y), family.start(y, trials, offset))
     scorer = Laplace(
         new_newton(family, y, trials, offset, len(basis)),
+        new_quasi_newton(NO_EXPANSION),
         np.array(y),
         family.pseudo_observations(y, trials, level + offset),
-        design.reduction.first_column,
-        vectors,
+        first_columns(design.encoding.term_of),
+        source,
         basis,
-        start=level,
-        base_fit=level.copy(),
+        base_fit=level,
         bayes_factors=table,
         fit=np.zeros(1, _FIT),
         term_keys=term_keys(design.space.n_terms),
-        # The base model's key and score are both zero, so an empty slot is a true one.
-        cache=np.zeros(_CACHE_SLOTS, [("key", "u8"), ("score", "f8")]),
+        cache=new_cache(),
+        switched=np.empty(design.space.n_terms, np.int32),
     )
     fit = scorer.fit[0]
     fit["base_value"] = -np.inf
     fit["base_score"] = fit_model(scorer, np.empty(0, np.int32))
     fit["base_value"] = fit["log_likelihood"]
     fit["start_dispersion"] = scorer.newton.dispersion[0]["log"]
-    scorer.start[:] = scorer.base_fit[:] = scorer.newton.linear
+    scorer.base_fit[:] = scorer.newton.linear
     scorer.pseudo[:] = family.pseudo_observations(y, trials, scorer.base_fit + offset)
     return scorer
 
 
-@compiled
-def _extend(s: Laplace, term: int, rank: int) -> int:
-    for column in range(s.first[term], s.first[term + 1]):
-        if rank == len(s.basis):
-            break
-        copy(s.vectors[column], s.basis[rank])
-        project_out(s.basis[:rank], s.basis[rank])
-        if normalise(s.basis[rank]) > ALIASED:
-            rank += 1
-    return rank
+def new_cache() -> np.ndarray:
+    """Make an empty cache. The base model's key and score are both zero, so its slots are true."""
+    return np.zeros((_CACHE_SLOTS, 2), np.uint64)
+
+
+def copy_laplace(
+    s: Laplace, table: BayesFactors, expansion: Expansion, cache: np.ndarray
+) -> Laplace:
+    """Make a scorer with a workspace of its own."""
+    basis = np.empty_like(s.basis)
+    basis[: table.p0] = s.source.base
+    return s._replace(
+        newton=copy_newton(s.newton),
+        quasi=new_quasi_newton(expansion),
+        basis=basis,
+        bayes_factors=table,
+        fit=s.fit.copy(),
+        cache=cache,
+        switched=np.empty_like(s.switched),
+    )
 
 
 @compiled
-def _build_basis(s: Laplace, members: np.ndarray, without: int) -> int:
+def _build_basis(s: Laplace, members: np.ndarray) -> int:
     rank = s.bayes_factors.p0
     for term in members:
-        if term != without:
-            rank = _extend(s, term, rank)
+        for column in range(s.first[term], s.first[term + 1]):
+            if rank == len(s.observed):
+                break
+            if rank == len(s.basis):
+                raise HeredityError("A model has too many columns for so many rows. Use max_size.")
+            build_column(s.source, column, s.basis[rank])
+            project_out(s.basis[:rank], s.basis[rank])
+            if normalise(s.basis[rank]) > ALIASED:
+                rank += 1
     return rank
 
 
@@ -162,79 +200,67 @@ def _fit_separated(s: Laplace, rank: int) -> float:
 
 
 @compiled
-def _wald_statistic(s: Laplace, rank: int) -> float:
-    coordinates, wald = s.newton.step, 0.0
-    for i in range(rank):
-        coordinates[i] = dot(s.newton.linear, s.basis[i])
-    for j in range(s.bayes_factors.p0, rank):
-        along = 0.0
-        for i in range(j, rank):
-            along += s.newton.cholesky[i, j] * coordinates[i]
-        wald += along**2
-    return wald
+def _wald_statistic(s: Laplace) -> float:
+    """Give the weighted square of what the base leaves of the linear predictor."""
+    newton, p0, left, weighted = s.newton, s.bayes_factors.p0, s.newton.rows.eta, s.newton.change
+    lower, along = newton.cholesky, newton.step
+    factorise_information(newton, s.basis[:p0])
+    multiply_each(newton.linear, newton.rows.curvature, weighted)
+    for i in range(p0):
+        along[i] = (dot(weighted, s.basis[i]) - dot(lower[i, :i], along)) / lower[i, i]
+    copy(newton.linear, left)
+    for i in range(p0 - 1, -1, -1):
+        for j in range(i + 1, p0):
+            along[i] -= lower[j, i] * along[j]
+        along[i] /= lower[i, i]
+        add_multiple(-along[i], s.basis[i], left)
+    return dot_product(left, left, newton.rows.curvature)
 
 
 @compiled
-def _score(s: Laplace, rank: int) -> float:
-    """Fit the model that the first `rank` rows of the basis span."""
-    fit, table = s.fit[0], s.bayes_factors
-    if rank > table.max_rank:
+def _score(s: Laplace, members: np.ndarray) -> float:
+    fit, table, newton = s.fit[0], s.bayes_factors, s.newton
+    copy(s.observed, newton.rows.y)
+    value, size = climb(s.quasi, newton, members)
+    fit.rank = table.p0 + size if value > -np.inf else _build_basis(s, members)
+    if fit.rank > table.max_rank:
         return -np.inf
-    copy(s.observed, s.newton.rows.y)
-    value = _maximise_from(s, rank, s.start, _DIVERGING)
-    # A neighbour's fit can be so extreme that it is the start, not the model, that fails.
-    if math.isnan(value):
-        value = _maximise_from(s, rank, s.base_fit, _DIVERGING)
+    # The start can be so extreme that it, and not the model, fails.
+    for from_base in (False, True):
+        if not value > -np.inf and (from_base or size >= 0):
+            copy(s.base_fit if from_base else newton.linear, newton.change)
+            value = _maximise_from(s, fit.rank, newton.change, _DIVERGING)
     fit.separated = math.isnan(value)
-    fit.log_likelihood = value = _fit_separated(s, rank) if fit.separated else value
-    if s.newton.has_dispersion:
-        value += 0.5 * math.log(s.newton.dispersion[0].variance)
+    fit.log_likelihood = value = _fit_separated(s, fit.rank) if fit.separated else value
+    if newton.has_dispersion:
+        value += 0.5 * math.log(newton.dispersion[0].variance)
+    odds = _wald_statistic(s) / table.dof
     for j in range(table.p0):
-        value -= math.log(s.newton.cholesky[j, j])
-    odds = _wald_statistic(s, rank) / table.dof
+        value -= math.log(newton.cholesky[j, j])
     # The table's value includes Q / 2, in this form, which departs from it once Q is huge.
-    over_g = log_bayes_factor_at(table, rank - table.p0, odds) - table.dof / 2 * math.log1p(odds)
-    return value + over_g - fit.base_score
-
-
-@compiled
-def _key(s: Laplace, members: np.ndarray) -> np.uint64:
-    key = np.uint64(0)
-    for term in members:
-        key ^= s.term_keys[term]
-    return key
+    over_g = log_bayes_factor_at(table, fit.rank - table.p0, odds)
+    return value + over_g - table.dof / 2 * math.log1p(odds) - fit.base_score
 
 
 @compiled
 def _score_model(s: Laplace, members: np.ndarray) -> float:
-    key = _key(s, members)
-    cached = s.cache[key % np.uint64(len(s.cache))]
-    if cached.key != key:
-        cached.key, cached.score = key, _score(s, _build_basis(s, members, -1))
-    return cached.score
+    key = np.uint64(0)
+    for term in members:
+        key ^= s.term_keys[term]
+    slot = s.cache[key % np.uint64(len(s.cache))]
+    bits = slot[1]
+    if slot[0] ^ bits != key:
+        bits = np.float64(_score(s, members)).view(np.uint64)
+        slot[0], slot[1] = key ^ bits, bits
+    return np.uint64(bits).view(np.float64)
 
 
 @compiled
 def _score_neighbours(
     s: Laplace, members: np.ndarray, switched: np.ndarray, out: np.ndarray
 ) -> None:
-    own, rank, started = _key(s, members), -1, False
     for at, term in enumerate(switched):
-        key = own ^ s.term_keys[term]
-        cached = s.cache[key % np.uint64(len(s.cache))]
-        if cached.key != key:
-            if rank < 0:
-                rank = _build_basis(s, members, -1)
-            if not started and _score(s, rank) > -np.inf:
-                copy(s.newton.linear, s.start)
-                s.fit[0].start_dispersion = s.newton.dispersion[0].log
-            started = True
-            if contains(members, term):
-                cached.score, rank = _score(s, _build_basis(s, members, term)), -1
-            else:
-                cached.score = _score(s, _extend(s, term, rank))
-            cached.key = key
-        out[at] = cached.score
+        out[at] = _score_model(s, s.switched[: switched_into(members, term, s.switched)])
 
 
 register_scorer(Laplace, _score_model, _score_neighbours)
@@ -243,5 +269,4 @@ register_scorer(Laplace, _score_model, _score_neighbours)
 @entry_point
 def fit_model(s: Laplace, members: np.ndarray) -> float:
     """Score one model, and leave its fit in the scorer."""
-    s = by_reference(s)
-    return _score(s, _build_basis(s, members, -1))
+    return _score(by_reference(s), members)

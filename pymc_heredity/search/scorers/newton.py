@@ -13,7 +13,7 @@ import numpy as np
 from pymc_heredity.families.family import Family, Pointwise
 from pymc_heredity.search.runtime.internals import by_reference, call_address
 from pymc_heredity.search.runtime.jit import c_function, compiled, entry_point
-from pymc_heredity.search.runtime.vectors import add_multiple, copy, dot, fill
+from pymc_heredity.search.runtime.vectors import add_multiple, copy, dot, fill, largest
 
 _CONVERGED = 1e-9
 _MAX_ITERATIONS = 200
@@ -63,6 +63,21 @@ def new_newton(
     )
 
 
+def copy_newton(newton: Newton) -> Newton:
+    """Make another workspace, which shares what never changes."""
+    eta, slope, curvature, linear, change = np.zeros((5, len(newton.linear)))
+    return newton._replace(
+        rows=newton.rows._replace(
+            y=newton.rows.y.copy(), eta=eta, slope=slope, curvature=curvature
+        ),
+        linear=linear,
+        change=change,
+        cholesky=np.empty_like(newton.cholesky),
+        step=np.empty_like(newton.step),
+        dispersion=newton.dispersion.copy(),
+    )
+
+
 @compiled
 def evaluate(newton: Newton) -> float:
     """Give the log-likelihood at the current state, and fill in its derivatives."""
@@ -72,7 +87,7 @@ def evaluate(newton: Newton) -> float:
 
 
 @compiled
-def _step_dispersion(newton: Newton) -> bool:
+def step_dispersion(newton: Newton) -> bool:
     """Make a Newton step in the log dispersion, by differences, and tell if it was negligible."""
     dispersion = newton.dispersion[0]
     here = evaluate(newton)
@@ -85,7 +100,8 @@ def _step_dispersion(newton: Newton) -> bool:
 
 
 @compiled
-def _factorise_information(newton: Newton, basis: np.ndarray) -> None:
+def factorise_information(newton: Newton, basis: np.ndarray) -> None:
+    """Put the Cholesky factor of the information along the basis in `cholesky`."""
     lower, weighted = newton.cholesky, newton.change
     for i in range(len(basis)):
         for row in range(len(weighted)):
@@ -114,17 +130,9 @@ def _solve_for_step(newton: Newton, basis: np.ndarray) -> float:
 
 
 @compiled
-def _largest(values: np.ndarray) -> float:
-    largest = 0.0
-    for value in values:
-        largest = max(largest, abs(value))
-    return largest
-
-
-@compiled
 def _take_step(newton: Newton, before: float, decrement: float) -> float:
     """Halve the step until the log-likelihood is no lower than `before`, and give that."""
-    length = min(1.0, (10 + _largest(newton.linear)) / _largest(newton.change))
+    length = min(1.0, (10 + largest(newton.linear)) / largest(newton.change))
     add_multiple(length, newton.change, newton.linear)
     value = evaluate(newton)
     # Close to the maximum, rounding hides the gain and a full step is safe.
@@ -141,26 +149,23 @@ def maximise(newton: Newton, basis: np.ndarray, value: float, diverging: float) 
     for _ in range(_MAX_ITERATIONS):
         dispersion_settled = True
         if newton.has_dispersion:
-            dispersion_settled = _step_dispersion(newton)
+            dispersion_settled = step_dispersion(newton)
             value = evaluate(newton)
-        _factorise_information(newton, basis)
+        factorise_information(newton, basis)
         decrement = _solve_for_step(newton, basis)
         if math.isnan(decrement):
             break
         if decrement < _CONVERGED and dispersion_settled:
-            return value if _largest(newton.change) <= diverging else np.nan
+            return value if largest(newton.change) <= diverging else np.nan
         value = _take_step(newton, value, decrement)
     return np.nan
 
 
 @entry_point
-def log_likelihoods(
-    newton: Newton, x: np.ndarray, coefficients: np.ndarray, out: np.ndarray
-) -> None:
-    """Evaluate the log-likelihood at each row of `coefficients`; an overflow gives ``-inf``."""
+def log_likelihoods(newton: Newton, linear: np.ndarray, out: np.ndarray) -> None:
+    """Evaluate the log-likelihood at each linear predictor; an overflow gives ``-inf``."""
     newton = by_reference(newton)
     for draw in range(len(out)):
-        for row in range(len(x)):
-            newton.linear[row] = dot(x[row], coefficients[draw])
+        copy(linear[draw], newton.linear)
         value = evaluate(newton)
         out[draw] = -np.inf if math.isnan(value) else value

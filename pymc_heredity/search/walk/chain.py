@@ -4,20 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from pymc_heredity.priors.cells import Cells
 from pymc_heredity.errors import HeredityError
-from pymc_heredity.search.walk.jumps import JUMPS, SCAN, TABLE
-from pymc_heredity.search.walk.proposer import new_proposer
-from pymc_heredity.search.walk.scan import new_scan
-from pymc_heredity.search.walk.table import JumpTable, new_jump_table
+from pymc_heredity.priors.cells import Cells
 from pymc_heredity.search.prior.effects import new_effects
 from pymc_heredity.search.runtime.callback import CallbackFailed
 from pymc_heredity.search.walk.draws import Draws
+from pymc_heredity.search.walk.jumps import SCAN, TABLE
 from pymc_heredity.search.walk.loop import PROGRESS, Plan, loop_for
 from pymc_heredity.search.walk.memo import Walk, forget_memo, new_memo
+from pymc_heredity.search.walk.proposer import new_proposer
+from pymc_heredity.search.walk.scan import new_scan, wander
 from pymc_heredity.search.walk.scored import Scored, harvest, merge
 from pymc_heredity.search.walk.scoring import Scoring
 from pymc_heredity.search.walk.settings import Settings, frequencies_of
+from pymc_heredity.search.walk.table import JumpTable, new_jump_table
 
 _MOST_LISTED = 2048
 
@@ -90,13 +90,10 @@ class Chain:
         """Whether the chain makes scans."""
         return self.frequencies[SCAN] > 0
 
-    def anneal(self, powers: np.ndarray) -> None:
-        """Make a scan under each power of the likelihood, which may lead to another mode."""
-        scans_only = (np.arange(len(JUMPS)) >= SCAN).astype(float)
+    def wander(self, powers: np.ndarray) -> list[np.ndarray]:
+        """Make a scan under each power of the surrogate, with no test, and list the models."""
         assert self._walk.scan is not None
-        for power in [*powers, 1.0]:
-            self._walk.scan.state["power"] = power
-            self._fill(self._empty(1), thin=1, thresholds=scans_only, conditioning=False)
+        return [wander(self._walk.scan, power, self.gamma, self._rng) for power in powers]
 
     @property
     def n_scored(self) -> int:

@@ -30,7 +30,9 @@ class Draws(NamedTuple):
     visits: np.ndarray
 
     @classmethod
-    def empty(cls, n_draws: int, n_terms: int, n_state: int = 0, n_members: int = 0, n_tracked: int = 0) -> "Draws":
+    def empty(
+        cls, n_draws: int, n_terms: int, n_state: int = 0, n_members: int = 0, n_tracked: int = 0
+    ) -> "Draws":
         """Make room for draws."""
         return cls(
             np.zeros((n_draws, n_terms), dtype=bool),
@@ -69,7 +71,8 @@ class Draws(NamedTuple):
         ends = np.arange(n_draws + 1) * len(self.score) // max(n_draws, 1)
         jumps = self.proposed.sum(axis=1, keepdims=True)
         proposed, accepted, visits = (
-            np.add.reduceat(x, ends[:-1]) for x in (self.proposed, self.accepted, self.visits * jumps)
+            np.add.reduceat(x, ends[:-1])
+            for x in (self.proposed, self.accepted, self.visits * jumps)
         )
         visits /= proposed.sum(axis=1, keepdims=True)
         return self.take(ends[1:] - 1)._replace(proposed=proposed, accepted=accepted, visits=visits)

@@ -12,7 +12,15 @@ from pymc_heredity.search.prior import cursor as cur
 from pymc_heredity.search.runtime.jit import compiled, inlined, inlined_early
 from pymc_heredity.search.runtime.vectors import first_above
 from pymc_heredity.search.walk.ancestry import propose_ancestry
-from pymc_heredity.search.walk.memo import NONE, Memo, Walk, expand, follow, members_of, proposed_node
+from pymc_heredity.search.walk.memo import (
+    NONE,
+    Memo,
+    Walk,
+    expand,
+    follow,
+    members_of,
+    proposed_node,
+)
 from pymc_heredity.search.walk.scan import propose_scan
 from pymc_heredity.search.walk.swap import propose_swap
 
@@ -113,7 +121,11 @@ def distant_jump(walk: Walk, node: int, kind: int, rng: np.random.Generator) -> 
     if kind == GLOBAL:
         log_ratio = _propose_global(walk, node, rng)
     elif kind == ANCESTRY:
-        log_ratio = propose_ancestry(walk.proposer, members, rng) if len(walk.proposer.cursor.gamma) else np.nan
+        log_ratio = (
+            propose_ancestry(walk.proposer, members, rng)
+            if len(walk.proposer.cursor.gamma)
+            else np.nan
+        )
     elif kind == SWAP:
         log_ratio = propose_swap(walk.proposer, members, rng)
     elif kind == SCAN:

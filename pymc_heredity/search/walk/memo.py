@@ -159,7 +159,11 @@ def add_node(
 @compiled
 def proposed_node(walk: Walk) -> int:
     """Find the proposal's model, or score and add it."""
-    memo, members, key = walk.memo, walk.proposer.cursor.members[: walk.proposer.cursor.size[0]], np.uint64(0)
+    memo, members, key = (
+        walk.memo,
+        walk.proposer.cursor.members[: walk.proposer.cursor.size[0]],
+        np.uint64(0),
+    )
     for term in members:
         key ^= memo.term_keys[term]
     slot = slot_of(memo, key)

@@ -13,7 +13,8 @@ import numpy as np
 from pymc_heredity.search.prior import cursor as cur
 from pymc_heredity.search.prior.cursor import Cursor
 from pymc_heredity.search.prior.effects import Effects, log_draw_if_switched, move_with_effects
-from pymc_heredity.search.runtime.jit import compiled, inlined, inlined_early
+from pymc_heredity.search.runtime.internals import by_reference
+from pymc_heredity.search.runtime.jit import compiled, entry_point, inlined, inlined_early
 from pymc_heredity.search.runtime.vectors import switched_into
 from pymc_heredity.search.scorers.surrogate import (
     Surrogate,
@@ -129,10 +130,7 @@ def _try_ancestry(scan: Scan, rng: np.random.Generator) -> None:
 
 @compiled
 def propose_scan(scan: Scan | None, members: np.ndarray, rng: np.random.Generator) -> float:
-    """Move the proposal to the short chain's end, and give the log ratio, or NaN for no move.
-
-    Under a power below one the ratio forces the move, which only tuning may do.
-    """
+    """Move the proposal to the short chain's end, and give the log ratio, or NaN for no move."""
     if scan is None:
         return np.nan
     state, cursor = scan.state[0], scan.effects.cursor
@@ -151,4 +149,18 @@ def propose_scan(scan: Scan | None, members: np.ndarray, rng: np.random.Generato
             else:
                 _try_ancestry(scan, rng)
     cur.move_to(scan.proposer.cursor, _members(cursor))
-    return start - state.score - state.log_prior if state.power == 1 else np.inf
+    return start - state.score - state.log_prior
+
+
+@entry_point
+def _propose(scan: Scan, members: np.ndarray, rng: np.random.Generator) -> float:
+    return propose_scan(by_reference(scan), members, rng)
+
+
+def wander(scan: Scan, power: float, gamma: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Move `gamma` by a scan that no true score tests, and give its terms. This is for tuning."""
+    members, scan.state["power"] = np.flatnonzero(gamma).astype(np.int32), power
+    if not math.isnan(_propose(scan, members, rng)):
+        gamma[:] = scan.effects.cursor.gamma
+    scan.state["power"] = 1
+    return np.flatnonzero(gamma).astype(np.int32)

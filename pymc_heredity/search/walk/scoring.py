@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from pymc_heredity.search.runtime.callback import PythonFunction
+from pymc_heredity.search.scorers.surrogate import Surrogate
 from pymc_heredity.search.walk.screening import ProposalWeights
 from pymc_heredity.search.walk.settings import DEFAULT_JUMPS
-from pymc_heredity.search.scorers.surrogate import Surrogate
 
 
 class Nuisance(NamedTuple):

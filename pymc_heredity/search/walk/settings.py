@@ -10,13 +10,13 @@ DEFAULT_JUMPS = {"local": 0.45, "intermediate": 0.3, "global": 0.05, "ancestry":
 """The frequencies where there is no surrogate."""
 
 SURROGATE_JUMPS = {
-    "local": 0.03,
-    "intermediate": 0.01,
+    "local": 0.015,
+    "intermediate": 0.005,
     "global": 0.01,
-    "ancestry": 0.06,
-    "swap": 0.04,
-    "scan": 0.1,
-    "table": 0.75,
+    "ancestry": 0.03,
+    "swap": 0.02,
+    "scan": 0.12,
+    "table": 0.8,
 }
 
 

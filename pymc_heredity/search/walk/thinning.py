@@ -22,11 +22,11 @@ class Budget(NamedTuple):
 
     first: int
     most: int
-    scorings: int
+    scorings: float
     rounds: int = 16
 
     @property
-    def total(self) -> int:
+    def total(self) -> float:
         """The scorings that a whole fit may take."""
         return 4000 * self.scorings * self.rounds
 

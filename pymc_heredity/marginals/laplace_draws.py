@@ -1,0 +1,138 @@
+"""Drawing a generalised linear model's coefficients from its normal approximation."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pymc_heredity.design.data import DesignData
+from pymc_heredity.families.family import Pointwise
+from pymc_heredity.marginals.conditional import Triangle
+from pymc_heredity.marginals.expansion import column_blocks
+from pymc_heredity.search.scorers.laplace import Laplace, fit_model
+from pymc_heredity.search.scorers.newton import log_likelihoods
+
+# A posterior standard deviation of the linear predictor, in some row.
+_WIDE = 1.0
+_CORRECTIONS = 10
+_ABSURD = 5.0
+_SAFE_PIVOT = 1e-3
+_BATCH_CELLS = 1 << 22
+
+
+class Fit(NamedTuple):
+    """A model at its maximum. `columns` are the independent ones of ``[1, X]``.
+
+    If the model has no maximum, `softened` is the response that was fitted.
+    """
+
+    columns: np.ndarray
+    is_aliased: bool
+    triangle: Triangle
+    is_wide: bool
+    log_dispersion: float
+    log_dispersion_variance: float
+    softened: np.ndarray | None
+    overdispersion: float
+
+
+class Drawer:
+    """Fits models and draws from them, with a scorer of its own."""
+
+    def __init__(self, design: DesignData, scorer: Laplace) -> None:
+        self._reduction, self._scorer = design.reduction, scorer
+        factors = design.encoding.factors
+        # Padding alone picks the basis's row of ones.
+        self._factors = np.vstack([np.full(factors.shape[1], -1), factors])
+
+    def fit(self, members: np.ndarray) -> Fit:
+        """Fit a model, and factorise its information."""
+        scorer, reduction, newton = self._scorer, self._reduction, self._scorer.newton
+        fit_model(scorer, members)
+        first, n_fixed = scorer.first, 1 + reduction.n_base
+        own = [n_fixed + c for term in members for c in range(first[term], first[term + 1])]
+        columns = np.array([*range(n_fixed), *own])
+        if is_aliased := bool(scorer.fit[0]["rank"] < len(columns)):
+            columns = reduction.independent_columns(members)
+        upper = self._factorised(columns)
+        return Fit(
+            columns,
+            is_aliased,
+            Triangle(upper[:, :-1], upper[:, -1]),
+            self._is_wide(columns, upper[:, :-1]),
+            float(newton.dispersion[0]["log"]),
+            float(newton.dispersion[0]["variance"]),
+            newton.rows.y.copy() if scorer.fit[0]["separated"] else None,
+            _overdispersion(newton.rows, len(columns)),
+        )
+
+    def _blocks(self, columns: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        return column_blocks(self._scorer.source, self._factors[columns])
+
+    def _factorised(self, columns: np.ndarray) -> np.ndarray:
+        """Give R of the weighted columns and linear predictor: by cross-products if that is safe."""
+        newton, size = self._scorer.newton, len(columns)
+        root, products = np.sqrt(newton.rows.curvature), np.zeros((size, size + 1))
+        for rows, x in self._blocks(columns):
+            x *= root[rows]
+            products[:, :-1] += x @ x.T
+            products[:, -1] += x @ (root[rows] * newton.linear[rows])
+        upper, failed = lapack.dpotrf(products[:, :-1])
+        if not failed and (np.diag(upper) > _SAFE_PIVOT * np.sqrt(np.diag(products))).all():
+            return np.column_stack([upper, lapack.dtrtrs(upper, products[:, -1], trans=1)[0]])
+        upper = np.empty((0, size + 1))
+        for rows, x in self._blocks(columns):
+            weighted = np.vstack([x, newton.linear[rows]]) * root[rows]
+            upper = np.linalg.qr(np.vstack([upper, weighted.T]), mode="r")
+        return upper[:size]
+
+    def _is_wide(self, columns: np.ndarray, upper: np.ndarray) -> bool:
+        inverse = lapack.dtrtri(upper)[0].T
+        spreads = (inverse @ x for _, x in self._blocks(columns))
+        return any(not np.einsum("ij,ij->j", x, x).max() < _WIDE**2 for x in spreads)
+
+    def coefficients(self, fit: Fit, g: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw from the normal approximation, with Metropolis corrections where it is wide.
+
+        There its symmetry matters: it would give a cell of zero counts a large mean.
+        """
+        p0, (upper, projected) = self._reduction.p0, fit.triangle
+        if not fit.is_wide:
+            return fit.triangle.draw(p0, g, np.ones(len(g)), rng)
+        # The approximation's mean comes first, and then the proposals.
+        noisy = np.repeat(np.arange(_CORRECTIONS + 2) > 0, len(g))
+        points = fit.triangle.draw(p0, np.tile(g, _CORRECTIONS + 2), 1.0 * noisy, rng)
+        weights = self._log_likelihoods(fit, points)
+        weights += 0.5 * ((points @ upper.T - projected) ** 2).sum(axis=1)
+        weights, points = weights.reshape(-1, len(g)), points.reshape(-1, len(g), len(projected))
+        raised = weights + rng.standard_exponential(weights.shape)
+        chosen, draws = np.ones(len(g), dtype=int), np.arange(len(g))
+        for proposal in range(2, len(points)):
+            chosen[raised[proposal] > weights[chosen, draws]] = proposal
+        # If every proposal was absurd, the mean is better than any of them.
+        chosen[weights[chosen, draws] < weights[0] - _ABSURD - len(projected)] = 0
+        return points[chosen, draws]
+
+    def _log_likelihoods(self, fit: Fit, points: np.ndarray) -> np.ndarray:
+        newton, out = self._scorer.newton, np.empty(len(points))
+        newton.rows.y[:] = self._scorer.observed if fit.softened is None else fit.softened
+        newton.dispersion["log"], n_rows = fit.log_dispersion, len(newton.linear)
+        for start in range(0, len(points), size := _BATCH_CELLS // n_rows + 1):
+            batch = points[start : start + size]
+            linear = np.empty((len(batch), n_rows))
+            for rows, x in self._blocks(fit.columns):
+                np.matmul(batch, x, out=linear[:, rows])
+            log_likelihoods(newton, linear, out[start : start + size])
+        return out
+
+
+def _overdispersion(rows: Pointwise, rank: int) -> float:
+    """Give the residuals' variance over the model's, or 1 if chance could explain the excess.
+
+    Pearson's statistic would leap at one event in a row that expects almost none.
+    """
+    n, variance = len(rows.curvature), rows.curvature
+    seen, expected = rows.slope @ rows.slope, variance.sum() * (1 - rank / n)
+    chance = np.sqrt(2 * variance @ variance + variance.sum())
+    return float(seen / expected) if seen > expected + 5 * chance else 1.0
