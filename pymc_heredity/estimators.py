@@ -68,6 +68,7 @@ class _Estimator(BaseEstimator):
     heredity: str = "strong"
     base: Iterable[str] = ()
     exclude: Iterable[str] = ()
+    max_size: int | None = None
     standardize: bool = True
     prior: ModelPrior | None = None
     coef_prior: CoefficientPrior | None = None
@@ -146,7 +147,7 @@ class HeredityRegressor(RegressorMixin, _Estimator):
     ----------
     degree : int
         The order of the full polynomial surface.
-    heredity, base, exclude, standardize, method, draws, tune, chains, thin
+    heredity, base, exclude, max_size, standardize, method, draws, tune, chains, thin
         As for `fit`.
     flexible, smooth, variance
         Likewise.
@@ -216,7 +217,7 @@ class HeredityClassifier(ClassifierMixin, _Estimator):
     degree : int
         The order of the full polynomial surface.
     link : {"logit", "probit"}
-    heredity, base, exclude, standardize, prior, coef_prior, using
+    heredity, base, exclude, max_size, standardize, prior, coef_prior, using
         As for `HeredityRegressor`.
     flexible, smooth, method, draws, tune, chains, thin, n_jobs, random_state
         Likewise.

@@ -51,6 +51,7 @@ def fit(
     heredity: str = "strong",
     base: Iterable[str] = (),
     exclude: Iterable[str] = (),
+    max_size: int | None = None,
     standardize: bool = True,
     prior: ModelPrior = _DEFAULT_PRIOR,
     coef_prior: CoefficientPrior = Intrinsic(),
@@ -87,6 +88,9 @@ def fit(
         `formula` and `data`; the columns of ``X`` are then ``x1``, ``x2`` and so on.
     degree, heredity, base, exclude, standardize, family, link, weights, offset, trials
         The space of models, its columns and the response; see `Design`.
+    max_size : int, optional
+        The most selectable terms that a model may have. The prior is restricted to such models
+        and renormalised, and so is any other to which the result is reweighted.
     flexible : bool
         Let the data choose the curves, the noise and the sparsity: every numeric predictor may
         bend, the variance is fitted and the tails are heavy if need be, and unless `prior` is
@@ -146,6 +150,7 @@ def fit(
     fits_variance = check_choice("variance", variance, ("constant", "fitted")) == "fitted"
     flexible = check_flag("flexible", flexible)
     smooth = as_list(smooth) if isinstance(smooth, Iterable) else check_flag("smooth", smooth)
+    max_size = None if max_size is None else check_count("max_size", max_size)
     check_model_prior(prior)
     check_coefficient_prior(coef_prior)
     settings = Settings.checked(jumps, posterior_weight, thin)
@@ -158,7 +163,7 @@ def fit(
     )
     rng = check_seed(random_seed)
     space = degree, heredity, base, exclude, standardize
-    options = Options(*space, family, link, weights, offset, trials, smooth, flexible)
+    options = Options(*space, family, link, weights, offset, trials, smooth, flexible, max_size)
     if client is None:
         client = active_client(data)
     elif not hasattr(client, "scatter") or client.status != "running":

@@ -192,12 +192,16 @@ def _describe(run: Run) -> str:
         count = f"{n_models:,} models"
     else:
         count = f"about 10^{math.log10(n_models):,.0f} models"
-    sentences = [f"{space.n_terms:,} terms under {space.heredity} heredity make {count}."]
+    rules, restricted = f"{space.heredity} heredity", ""
+    if space.graph.is_capped:
+        rules += f" and max_size={space.graph.max_size}"
+        restricted = ", restricted to models within max_size and renormalised"
+    sentences = [f"{space.n_terms:,} terms under {rules} make {count}."]
     if not run.has_every_term:
         sentences.append(f"Only the {len(run.terms):,} terms that were ever drawn are listed.")
     if space.base:
         sentences.append(f"Always included: {listing(space.base, 20)}.")
-    sentences.append(f"Model prior {run.prior}.")
+    sentences.append(f"Model prior {run.prior}{restricted}.")
     if run.marginal is not None:
         design, coef_prior = run.marginal.design, run.marginal.coef_prior
         sentences[:0] = design.family.describe(design.spec.response.name)

@@ -292,6 +292,8 @@ class Assumptions:
         precision = left.rss / left.dof / (max(left.rss - gain[0], 1e-14) / (left.dof - gain[1]))
         terms = working.at_risk(products, added, precision)
         remedy = "Fit with prior=ph.MixturePrior([ph.HOP(), ph.HOP(1, 1)]), which may be denser."
+        if self._design.space.graph.is_capped:
+            remedy = "Raise max_size, or fit without it."
         return Finding(
             "signal left",
             f"The terms that were left out explain {gain[0] / left.rss:.0%} of the residuals.",

@@ -78,6 +78,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--heredity", metavar="RULE", help="strong (the default) or weak")
     add("--base", action="append", metavar="TERMS", help="keep in every model, as in a,b,a:b")
     add("--exclude", action="append", metavar="TERMS", help="leave out, with their descendants")
+    add("--max-size", type=int, metavar="N", help="the most terms in a model, besides the base")
     add(
         "--no-standardize",
         dest="standardize",

@@ -16,7 +16,9 @@ from pymc_heredity.space.labels import MAX_ORDER, Monomial, Vocabulary, powers, 
 from pymc_heredity.space.space import HEREDITIES, Space, SpaceSpec, check_degree, space_of
 
 
-def build_space(used: Usable, degree: int | None, heredity: str) -> tuple[Space, list[str]]:
+def build_space(
+    used: Usable, degree: int | None, heredity: str, max_size: int | None
+) -> tuple[Space, list[str]]:
     """Give the space, and a notice for each of the formula's own terms that it lacks."""
     names = tuple(variable.name for variable in used.predictors)
     if not names:
@@ -64,6 +66,7 @@ def build_space(used: Usable, degree: int | None, heredity: str) -> tuple[Space,
         terms=tuple(kept) if degree is None else (),
         base=tuple(renumber(used.base)),
         exclude=tuple(excluded),
+        max_size=max_size,
     )
     return space_of(spec), notices
 

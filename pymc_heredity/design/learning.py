@@ -38,6 +38,7 @@ class Options(NamedTuple):
     trials: Any
     smooth: Any = False
     flexible: bool = False
+    max_size: int | None = None
 
 
 def design_in_memory(formula: Any, data: Any, options: Options) -> DesignData:
@@ -75,7 +76,7 @@ def learn(formula: Any, data: Any, options: Options) -> tuple[DesignData, list[s
     )
     used = Usable(parsed, table, family, given, options.base, options.exclude)
     family = family.with_levels(parsed.response.name, used.response.levels or ())
-    space, notices = build_space(used, options.degree, options.heredity)
+    space, notices = build_space(used, options.degree, options.heredity, options.max_size)
     smooth = options.smooth
     if smooth is False and options.flexible:
         smooth = len(used.rows) > TINY

@@ -20,6 +20,7 @@ from pymc_heredity.search.scorers.newton import Newton, log_likelihoods
 from pymc_heredity.search.walk.scored import MAX_MODELS
 from pymc_heredity.search.walk.scoring import Scoring
 from pymc_heredity.search.walk.thinning import Budget
+from pymc_heredity.space.capped import in_batches
 from pymc_heredity.space.graph import as_models
 
 # With this many degrees of freedom a Gaussian model's variance is as good as known.
@@ -76,7 +77,7 @@ class LaplaceMarginal(Marginal):
         if n_models is None or n_models > MAX_MODELS:
             raise too_large(f"{MAX_MODELS:,} models for this family")
         scorer, done = self._scorer(), 0
-        for gamma in np.array_split(cells.graph.all_models(), n_models // 64 + 1):
+        for gamma in in_batches(cells.graph, n_models // 64 + 1):
             score = np.array([fit_model(scorer, np.flatnonzero(x).astype(np.int32)) for x in gamma])
             tally.add_all(gamma, score, score + log_priors(cells, as_models(gamma)))
             tally.report(done := done + len(gamma))

@@ -16,7 +16,8 @@ class Cells:
 
     A cell holds the eligible terms that share a group and hyperparameters. Ineligible terms go
     to one further cell, numbered ``len(a)``, so a model obeys heredity when that cell has none
-    of its terms.
+    of its terms. Under a cap on size, probabilities are not renormalised: the constant is seldom
+    known, and cancels from the posterior.
 
     Attributes
     ----------
@@ -57,7 +58,7 @@ class Cells:
         cell = self.cell_of[np.arange(len(gamma)), self.graph.missing(gamma)]
         eligible = np.bincount(cell, minlength=len(self.a) + 1)
         included = np.bincount(cell[gamma], minlength=len(self.a) + 1)
-        if included[-1]:
+        if included[-1] or included.sum() > self.graph.max_size:
             return -np.inf
         if self.uniform is not None:
             return self.uniform

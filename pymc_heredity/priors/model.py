@@ -102,7 +102,7 @@ class EPP(ModelPrior):
         return "EPP"
 
     def _cells(self, space: Space) -> Cells:
-        log_count = 0.0 if space.n_models is None else math.log(space.n_models)
+        log_count = 0.0 if space.census is None else math.log(space.census.count)
         return replace(cells_of(HIP(1, 1), space), uniform=-log_count)
 
 
@@ -390,7 +390,7 @@ class MixturePrior(ModelPrior):
         parts = tuple(cells_of(prior, space) for prior in self.priors)
         if len(parts) == 1:
             return parts[0]
-        if EPP() in self.priors and space.n_models is None:
+        if EPP() in self.priors and space.census is None:
             raise HeredityError(
                 "EPP cannot be part of a MixturePrior in a space too large to count: the "
                 "probability that it gives each model is unknown. Use HIP(1, 1) in its place."

@@ -58,6 +58,7 @@ def _arguments(run: Run) -> dict[str, Any]:
         "heredity": space.heredity,
         "base": list(space.base),
         "exclude": list(design.spec.excluded),
+        "max_size": space.spec.max_size,
         "standardize": design.encoding.standardize,
         "prior": _Code(_prior_code(run.prior)),
         "coef_prior": _Code(f"ph.{coef_prior!r}"),

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
+from scipy.special import softmax
 
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.priors.cells import Cells
@@ -14,10 +15,12 @@ from pymc_heredity.priors.model import (
     names_terms,
     weighted_parts,
 )
+from pymc_heredity.search.prior.capped import simulate_capped
 from pymc_heredity.search.prior.cursor import draw_models
 from pymc_heredity.search.prior.log_priors import log_priors
 from pymc_heredity.space import monomials
-from pymc_heredity.space.graph import TermGraph, as_models
+from pymc_heredity.space.capped import list_models
+from pymc_heredity.space.graph import TermGraph
 from pymc_heredity.space.space import Space
 
 _MAX_ENUMERATED = 50_000
@@ -48,6 +51,10 @@ def draw_prior(prior: ModelPrior, space: Space, rng: np.random.Generator, size: 
 def simulate_prior(prior: ModelPrior, space: Space) -> sparse.csr_array:
     """Draw as many models as a fixed effort allows, from a fixed seed."""
     cells, rng = cells_of(prior, space), np.random.default_rng(0)
+    if space.graph.is_capped:
+        # A step costs about as much as there are predictors, or terms in the model.
+        size = _SIMULATED_CELLS // max(len(space.predictors), space.graph.max_size)
+        return simulate_capped(cells, rng, int(np.clip(size, 200, _MOST_DRAWS)))
     if not cells.has_uniform:
         return draw_models(cells, rng, _MOST_DRAWS, _SIMULATED_CELLS)
     size = int(np.clip(_SIMULATED_CELLS // len(cells.graph), 4, _MOST_DRAWS))
@@ -58,16 +65,26 @@ def enumerate_prior(prior: ModelPrior, space: Space) -> tuple[sparse.csr_array, 
     """Give every model with its probability, if they are few enough."""
     if space.n_models is None or space.n_models > _MAX_ENUMERATED:
         return None
-    models = as_models(space.graph.all_models())
-    return models, np.exp(log_priors(cells_of(prior, space), models))
+    models = list_models(space.graph)
+    return models, softmax(log_priors(cells_of(prior, space), models))
+
+
+def prior_models(prior: ModelPrior, space: Space) -> tuple[sparse.csr_array, np.ndarray]:
+    """Give models that stand for the whole prior, with their probabilities."""
+    if listed := enumerate_prior(prior, space):
+        return listed
+    models = simulate_prior(prior, space)
+    return models, np.full(models.shape[0], 1 / models.shape[0])
 
 
 @lru_cache(maxsize=12)
 def prior_inclusion(prior: ModelPrior, space: Space) -> np.ndarray:
     """Give each term's prior probability. The simulation is seeded, so it never varies."""
-    cells, graph, census = cells_of(prior, space), space.graph, space.census
     if listed := enumerate_prior(prior, space):
         return np.minimum(listed[0].T @ listed[1], 1)
+    if space.graph.is_capped:
+        return _symmetric(simulate_prior(prior, space).mean(axis=0), prior, space)
+    cells, graph, census = cells_of(prior, space), space.graph, space.census
     if isinstance(prior, MixturePrior):
         by_part = [weight * prior_inclusion(part, space) for part, weight in weighted_parts(prior)]
         return np.minimum(np.sum(by_part, axis=0), 1)
@@ -86,7 +103,13 @@ def prior_inclusion(prior: ModelPrior, space: Space) -> np.ndarray:
         eligible = np.append(0, np.cumsum(np.bincount(mains, minlength=len(cells.a))))
         b = cells.b + eligible[cells.ch_stop] - eligible[cells.ch_start]
         means[graph.order == 1] = (cells.a / (cells.a + b))[mains]
-    orbit = np.arange(len(graph)) if names_terms(prior) else _orbits(space)
+    return _symmetric(means, prior, space)
+
+
+def _symmetric(means: np.ndarray, prior: ModelPrior, space: Space) -> np.ndarray:
+    """Average over the terms that the prior cannot tell apart."""
+    is_named = any(names_terms(part) for part, _ in weighted_parts(prior))
+    orbit = np.arange(space.n_terms) if is_named else _orbits(space)
     return (np.bincount(orbit, means) / np.bincount(orbit))[orbit]
 
 

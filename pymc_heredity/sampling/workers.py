@@ -180,4 +180,6 @@ def _random_model(
         gamma[term] = True
         slack[graph.child[graph.parent == term]] += 1
         n_columns -= widths[term]
+        if gamma.sum() == graph.max_size:
+            break
     return gamma

@@ -24,24 +24,33 @@ class TermGraph:
         The two ends of each edge, sorted by child.
     may_miss : ndarray
         How many of its parents each term can do without: the heredity condition.
+    max_size : int
+        The most terms that a model may have; without a cap, all of them.
     """
 
     order: np.ndarray
     parent: np.ndarray
     child: np.ndarray
     may_miss: np.ndarray
+    max_size: int
 
     @classmethod
-    def of(cls, rows: np.ndarray, heredity: str) -> "TermGraph":
+    def of(cls, rows: np.ndarray, heredity: str, max_size: int | None = None) -> "TermGraph":
         """Link selectable terms. A parent that is not among them is in the base."""
         child, parent_rows = monomials.lowered(rows)
         parent = monomials.find(rows, parent_rows)
         n_parents = np.bincount(child, minlength=len(rows))
         may_miss = n_parents - 1 if heredity == "weak" else np.zeros_like(n_parents)
-        return cls(monomials.orders(rows), parent[parent >= 0], child[parent >= 0], may_miss)
+        most = len(rows) if max_size is None else min(max_size, len(rows))
+        return cls(monomials.orders(rows), parent[parent >= 0], child[parent >= 0], may_miss, most)
 
     def __len__(self) -> int:
         return len(self.order)
+
+    @property
+    def is_capped(self) -> bool:
+        """Whether `max_size` rules any model out."""
+        return self.max_size < len(self)
 
     @cached_property
     def n_parents(self) -> np.ndarray:
@@ -89,6 +98,8 @@ class TermGraph:
             if len(gamma) >= at_least:
                 return gamma[:, :term]
             with_term = gamma[self.eligible(gamma, slice(term, term + 1))[:, 0]]
+            if self.is_capped:
+                with_term = with_term[with_term.sum(axis=1) < self.max_size]
             with_term[:, term] = True
             gamma = np.vstack([gamma, with_term])
         return gamma

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_heredity.errors import HeredityError, check_choice, check_count, listing
 from pymc_heredity.space import monomials
+from pymc_heredity.space.capped import count_capped
 from pymc_heredity.space.counting import Census, take_census
 from pymc_heredity.space.graph import TermGraph
 from pymc_heredity.space.labels import MAX_ORDER, Monomial, Vocabulary
@@ -22,7 +23,8 @@ class SpaceSpec:
     The full model is the surface of order `degree` within `caps` or, without a degree, `terms`
     with their ancestors. `curves` has each predictor's number of spline levels, if any has some.
     They are terms like the powers that would follow its highest, and `base_curves` says how many
-    are in every model.
+    are in every model. `max_size` caps a model's selectable terms, and so restricts every prior
+    that is laid over the space.
     """
 
     names: tuple[str, ...]
@@ -34,6 +36,7 @@ class SpaceSpec:
     exclude: tuple[Monomial, ...] = ()
     curves: tuple[int, ...] = ()
     base_curves: tuple[int, ...] = ()
+    max_size: int | None = None
 
 
 def check_degree(degree: object) -> int:
@@ -59,7 +62,8 @@ class Space:
             base += self._curve_terms(spec.base_curves)
         self.base_rows = monomials.with_ancestors(monomials.as_rows(base, full.shape[1]))
         self.rows = full[monomials.find(self.base_rows, full) < 0]
-        self.graph, self.n_terms = TermGraph.of(self.rows, self.heredity), len(self.rows)
+        most = None if spec.max_size is None else check_count("max_size", spec.max_size)
+        self.graph, self.n_terms = TermGraph.of(self.rows, self.heredity, most), len(self.rows)
 
     @cached_property
     def terms(self) -> tuple[str, ...]:
@@ -73,12 +77,14 @@ class Space:
 
     @cached_property
     def census(self) -> Census | None:
-        """The count of the models and a way to draw them, unless that is infeasible."""
+        """The count of the models of any size and a way to draw them, unless that is infeasible."""
         return take_census(self.graph)
 
-    @property
+    @cached_property
     def n_models(self) -> int | None:
-        """The number of models, if it can be known."""
+        """The number of models within any cap, if it can be known."""
+        if self.graph.is_capped:
+            return count_capped(self.graph)
         return None if self.census is None else self.census.count
 
     @cached_property
@@ -136,6 +142,7 @@ class Space:
         return other is self or (
             isinstance(other, Space)
             and (self.predictors, self.heredity) == (other.predictors, other.heredity)
+            and self.spec.max_size == other.spec.max_size
             and np.array_equal(self.degrees, other.degrees)
             and np.array_equal(self.rows, other.rows)
             and np.array_equal(self.base_rows, other.base_rows)

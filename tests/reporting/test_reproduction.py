@@ -28,6 +28,7 @@ CASES = {
             "coef_prior": ph.HyperGN(4),
         },
     ),
+    "capped": ("y ~ a*b*c", {"max_size": 3}),
     "mixture": ("y ~ a*b", {"prior": ph.MixturePrior([ph.HOP(b={1: 2}), ph.EPP()], [2, 1])}),
 }
 

@@ -13,6 +13,7 @@ from pymc_heredity.search.walk.scored import Scored, best_rows, cutoffs
 # A model lighter than this share of the mass so far is a candidate for the draws only by chance,
 # and then with this weight.
 _LOG_CANDIDATE = np.log(1e-8)
+_BYTES_AT_ONCE = 1 << 21
 
 
 class Block(NamedTuple):
@@ -101,7 +102,9 @@ class Tally:
     def best(self) -> Scored:
         """Give the table."""
         kept = self._gather()
-        models = sparse.csr_array(self._unpack(kept.bits))
+        # A capped space may have thousands of terms, too many to unpack for all models at once.
+        parts = np.array_split(kept.bits, 1 + kept.bits.size // _BYTES_AT_ONCE)
+        models = sparse.vstack([sparse.csr_array(self._unpack(x)) for x in parts], format="csr")
         return Scored(models, keys_of(models), kept.score, kept.log_posterior)
 
     def _gather(self) -> Block:

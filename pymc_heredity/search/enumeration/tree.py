@@ -1,7 +1,7 @@
 """Scoring every model of a Gaussian regression, on threads and in flat memory.
 
 The models form a tree: a model's children each add one term that comes after all its own. Near the
-leaves, all subsets of the last few childless terms are scored together.
+leaves, all subsets of the last few childless terms are scored together. A cap on size prunes it.
 """
 
 import math
@@ -93,7 +93,8 @@ def _ascend(t: _Traversal) -> int:
 def _go_to_next_model(t: _Traversal) -> bool:
     """Go to a child, or to the nearest ancestor's next child, or to the next prefix, if any."""
     at, n_terms, n_fixed = t.progress[0], len(t.mass), t.prefixes.shape[1]
-    term = cur.next_eligible(t.cursor, at.term)
+    is_full = t.cursor.size[0] == t.cursor.prior.max_size
+    term = n_terms if is_full else cur.next_eligible(t.cursor, at.term)
     while term == n_terms and t.cursor.size[0] > 0:
         removed = _ascend(t)
         if removed >= n_fixed:
@@ -116,10 +117,11 @@ def _go_to_next_model(t: _Traversal) -> bool:
 def _list_last_terms(t: _Traversal) -> int:
     """List the terms that can still be added, if they are few, childless and of one column."""
     first, children, size = t.gaussian.columns.first, t.cursor.prior.child_start, 0
+    room = min(len(t.subsets.terms), t.cursor.prior.max_size - t.cursor.size[0])
     term = cur.next_eligible(t.cursor, t.progress[0].term)
     while term < len(t.mass):
         is_simple = children[term] == children[term + 1] and first[term + 1] - first[term] == 1
-        if not is_simple or size == len(t.subsets.terms):
+        if not is_simple or size == room:
             return 0
         t.subsets.terms[size] = term
         size, term = size + 1, cur.next_eligible(t.cursor, term + 1)

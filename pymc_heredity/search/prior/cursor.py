@@ -29,7 +29,7 @@ class Prior(NamedTuple):
     has a row for each, and `pool` says to which of a part's cells each of the cursor's belongs.
     Row ``first_log + j`` of `log_rising` has the log of x (x + 1) ... (x + j - 1) for a cell's
     x = a, b and a + b. With EPP, the prior is ``exp(uniform)`` plus ``exp(log_share)`` times the
-    probability of the draw.
+    probability of the draw. No model has over `max_size` terms.
     """
 
     child_start: np.ndarray
@@ -43,6 +43,7 @@ class Prior(NamedTuple):
     has_uniform: bool
     uniform: float
     log_share: float
+    max_size: int
 
 
 class Cursor(NamedTuple):
@@ -126,6 +127,7 @@ def _tabulate(cells: Cells) -> Prior:
         cells.has_uniform,
         uniform,
         log_share,
+        graph.max_size,
     )
 
 
@@ -166,6 +168,18 @@ def next_eligible(cursor: Cursor, term: int) -> int:
 def obeys_heredity(cursor: Cursor) -> bool:
     """Tell whether every included term is eligible."""
     return cursor.included[cursor.prior.cells.shape[1]] == 0
+
+
+@inlined
+def is_within_cap(cursor: Cursor) -> bool:
+    """Tell whether the model has at most `max_size` terms."""
+    if cursor.prior.max_size == len(cursor.gamma):
+        return True
+    # The counts are kept up by `switch` and for a neighbour, where `size` is not.
+    size = 0
+    for cell in range(len(cursor.included)):
+        size += cursor.included[cell]
+    return size <= cursor.prior.max_size
 
 
 @inlined
@@ -274,8 +288,8 @@ def _log_add(x: float, y: float) -> float:
 
 @inlined
 def log_draw_probability(cursor: Cursor) -> float:
-    """Give the log probability that `draw` gives this model, or NaN if it breaks heredity."""
-    if not obeys_heredity(cursor):
+    """Give the log probability that `draw` gives this model, or NaN if the prior rules it out."""
+    if not (obeys_heredity(cursor) and is_within_cap(cursor)):
         return np.nan
     if cursor.prior.is_mixture:
         return _log_mixture(cursor)
@@ -312,7 +326,7 @@ def _pick_part(prior: Prior, rng: np.random.Generator) -> int:
 
 @compiled
 def draw(cursor: Cursor, most: int, rng: np.random.Generator) -> bool:
-    """Go to a model drawn from a part's cells, order by order, unless it has over `most` terms."""
+    """Go to a model drawn from a part's cells, unless it is over the cap or `most` terms."""
     prior, eligible, included = cursor.prior, cursor.eligible, cursor.included
     part = _pick_part(prior, rng)
     move_to(cursor, cursor.members[:0])
@@ -326,7 +340,7 @@ def draw(cursor: Cursor, most: int, rng: np.random.Generator) -> bool:
         chance = _chance(cursor, part, cell, eligible, included)
         cursor.offered[cell] += 1
         if rng.random() < chance:
-            if cursor.size[0] == most:
+            if cursor.size[0] == min(most, prior.max_size):
                 return False
             toggle(cursor, term)
             if prior.is_mixture:
@@ -352,7 +366,7 @@ def _draw_many(
 def draw_models(
     cells: Cells, rng: np.random.Generator, size: int, entries: int | None = None
 ) -> sparse.csr_array:
-    """Draw `size` models from a prior without EPP, or fewer once they have `entries` terms."""
+    """Draw `size` models from a prior without EPP or a cap, or fewer at `entries` terms."""
     n_terms, starts = len(cells.graph), np.zeros(size + 1, dtype=np.int64)
     terms = np.empty(n_terms + (entries or size * n_terms), dtype=np.int32)
     done = _draw_many(new_cursor(cells), rng, starts, terms)

@@ -99,7 +99,7 @@ def shift_counts(effects: Effects, term: int, sign: int) -> None:
 
 @inlined
 def log_draw_if_switched(effects: Effects, term: int) -> float:
-    """Give the neighbour's `log_draw_probability`, or NaN if it breaks heredity."""
+    """Give the neighbour's `log_draw_probability`, or NaN if the prior rules it out."""
     shift_counts(effects, term, 1)
     value = cur.log_draw_probability(effects.cursor)
     shift_counts(effects, term, -1)

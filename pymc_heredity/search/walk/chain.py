@@ -79,6 +79,9 @@ class Chain:
 
     def run(self, n_draws: int, thin: int, *, moving: bool = True) -> Draws:
         """Continue from `gamma` with `thin` jumps a draw, or only update nuisance unknowns."""
+        if moving and (most := self._walk.proposal.prior.max_size) < len(self.gamma):
+            # A start over the cap loses its last terms, which are no other's parents.
+            self.gamma[np.flatnonzero(self.gamma)[most:]] = False
         return self._fill(self._empty(n_draws), thin=thin, moving=moving)
 
     def run_from_each(self, starts: np.ndarray, thin: int) -> Draws:

@@ -116,7 +116,9 @@ def distant_jump(walk: Walk, node: int, kind: int, rng: np.random.Generator) -> 
         log_ratio = propose_swap(walk, node, rng)
     else:
         raise NotImplementedError("A jump in JUMPS has no branch in distant_jump.")
-    return (node, 0.0) if math.isnan(log_ratio) else (proposed_node(walk), log_ratio)
+    if math.isnan(log_ratio) or not cur.is_within_cap(walk.proposal):
+        return node, 0.0
+    return proposed_node(walk), log_ratio
 
 
 @inlined_early
