@@ -6,8 +6,6 @@ so that importing the package does not import PyMC or Numba.
 
 import lazy_loader
 
-from pymc_heredity._collector import collector_paused as _collector_paused
 from pymc_heredity._version import __version__ as __version__
 
-_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-__getattr__ = _collector_paused()(_load)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

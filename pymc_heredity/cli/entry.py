@@ -5,7 +5,6 @@ import gc
 import sys
 from collections.abc import Sequence
 
-from pymc_heredity._collector import collector_paused
 from pymc_heredity.cli.interrupts import INTERRUPTED, hearing_interrupts
 from pymc_heredity.cli.parser import PROGRAM, UsageError, build_parser
 from pymc_heredity.cli.streams import OutputError, plain_notices, say, show
@@ -58,8 +57,7 @@ def _run(argv: Sequence[str] | None) -> int:
     if argv is None:
         # The process is ours, and its files are closed: it can end without a search for garbage.
         atexit.register(gc.freeze)
-    with collector_paused():
-        from pymc_heredity.cli.commands import COMMANDS
+    from pymc_heredity.cli.commands import COMMANDS
 
     with plain_notices() as notices:
         return COMMANDS[options.pop("command")](options, notices)

@@ -10,6 +10,7 @@ does not work. It changes nothing for functions that lack `OPTIONS`.
 
 # ruff: noqa: SLF001
 
+import gc
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -19,7 +20,6 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from pymc_heredity._collector import collector_paused
 from pymc_heredity.errors import HeredityError
 
 _UNSUPPORTED = (
@@ -119,8 +119,14 @@ def _is_wrapper(function: Any) -> bool:
 
 class _LeanCompiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
-        with collector_paused():
+        # The collector would search the compiler's many objects over and over.
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
             return super().compile_extra(function)
+        finally:
+            if was_collecting:
+                gc.enable()
 
     def define_pipelines(self) -> Any:
         state = self.state
