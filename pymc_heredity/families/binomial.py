@@ -1,13 +1,30 @@
 """Successes out of a known number of trials."""
 
-import math
 from typing import Any, ClassVar
 
 import numpy as np
 import scipy
 from scipy import special
 
+from pymc_heredity.families.elementary import exp, log1p, summed_in_any_order
 from pymc_heredity.families.family import Family, Pointwise, count_faults, rarity_notices
+
+
+@summed_in_any_order
+def _log_likelihood(
+    y: np.ndarray, trials: np.ndarray, eta: np.ndarray, slope: np.ndarray, curvature: np.ndarray
+) -> float:
+    total = 0.0
+    for i in range(len(y)):
+        successes, n, logit = y[i], trials[i], eta[i]
+        odds = exp(-abs(logit))
+        lesser = odds / (1 + odds)
+        # Count the outcome that is less likely, which keeps the digits in the far tail.
+        unlikely = n - successes if logit > 0 else successes
+        total -= unlikely * abs(logit) + n * log1p(odds)
+        slope[i] = (n * lesser - unlikely) * (1.0 if logit > 0 else -1.0)
+        curvature[i] = n * lesser * (1 - lesser)
+    return total
 
 
 class Binomial(Family):
@@ -34,17 +51,7 @@ class Binomial(Family):
 
     @staticmethod
     def log_likelihood(rows: Pointwise, log_dispersion: float) -> float:
-        total = 0.0
-        for i, y in enumerate(rows.y):
-            eta, trials = rows.eta[i], rows.trials[i]
-            odds = math.exp(-abs(eta))
-            lesser = odds / (1 + odds)
-            # Count the outcome that is less likely, which keeps the digits in the far tail.
-            unlikely = trials - y if eta > 0 else y
-            total -= unlikely * abs(eta) + trials * math.log(1 + odds)
-            rows.slope[i] = (trials * lesser - unlikely) * (1.0 if eta > 0 else -1.0)
-            rows.curvature[i] = trials * lesser * (1 - lesser)
-        return total
+        return _log_likelihood(rows.y, rows.trials, rows.eta, rows.slope, rows.curvature)
 
     def pseudo_observations(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
         return trials * (y == 0) - trials * (y == trials)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 from numba.extending import register_jitable
 
+from pymc_heredity.families.elementary import exp, log1p, summed_in_any_order
 from pymc_heredity.families.family import Pointwise
 from pymc_heredity.families.poisson import Poisson
 
@@ -18,6 +19,21 @@ def _log_gamma_ratio(x: float, shift: float) -> float:
         return math.lgamma(x + shift) - math.lgamma(x)
     leading = (x - 0.5) * math.log1p(shift / x) + shift * (math.log(x + shift) - 1)
     return leading - shift / (12 * x * (x + shift))
+
+
+@summed_in_any_order
+def _by_row(
+    y: np.ndarray, eta: np.ndarray, log_alpha: float, slope: np.ndarray, curvature: np.ndarray
+) -> float:
+    total, alpha = 0.0, math.exp(log_alpha)
+    for i in range(len(y)):
+        count, log_ratio = y[i], eta[i] - log_alpha
+        ratio = exp(log_ratio)
+        share, shared = ratio / (1 + ratio), log1p(exp(-abs(log_ratio)))
+        total -= (count + alpha) * shared + (alpha if log_ratio > 0 else -count) * log_ratio
+        slope[i] = count / (1 + ratio) - alpha * share
+        curvature[i] = (count + alpha) * share / (1 + ratio)
+    return total
 
 
 class NegativeBinomial(Poisson):
@@ -33,13 +49,7 @@ class NegativeBinomial(Poisson):
         total = -0.5 * log_dispersion - 1 / math.sqrt(alpha)
         for k, level in enumerate(rows.distinct):
             total += rows.repeats[k] * (_log_gamma_ratio(level + 1, alpha - 1) - math.lgamma(alpha))
-        for i, y in enumerate(rows.y):
-            ratio = math.exp(rows.eta[i] - log_dispersion)
-            share = ratio / (1 + ratio)
-            total -= y * math.log1p(1 / ratio) + alpha * math.log1p(ratio)
-            rows.slope[i] = y / (1 + ratio) - alpha * share
-            rows.curvature[i] = (y + alpha) * share / (1 + ratio)
-        return total
+        return total + _by_row(rows.y, rows.eta, log_dispersion, rows.slope, rows.curvature)
 
     def distribution(self, mean: np.ndarray, dispersion: Any, trials: np.ndarray) -> Any:
         share = dispersion / (dispersion + np.clip(mean, 1e-300, 1e15))

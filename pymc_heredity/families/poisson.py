@@ -1,12 +1,24 @@
 """Counts whose variance is their mean."""
 
-import math
 from typing import Any
 
 import numpy as np
 import scipy
 
+from pymc_heredity.families.elementary import exp, summed_in_any_order
 from pymc_heredity.families.family import Family, Pointwise, count_faults, rarity_notices
+
+
+@summed_in_any_order
+def _log_likelihood(
+    y: np.ndarray, eta: np.ndarray, slope: np.ndarray, curvature: np.ndarray
+) -> float:
+    total = 0.0
+    for i in range(len(y)):
+        count, mean = y[i], exp(eta[i])
+        total += count * eta[i] - mean
+        slope[i], curvature[i] = count - mean, mean
+    return total
 
 
 class Poisson(Family):
@@ -25,12 +37,7 @@ class Poisson(Family):
 
     @staticmethod
     def log_likelihood(rows: Pointwise, log_dispersion: float) -> float:
-        total = 0.0
-        for i, y in enumerate(rows.y):
-            mean = math.exp(rows.eta[i])
-            total += y * rows.eta[i] - mean
-            rows.slope[i], rows.curvature[i] = y - mean, mean
-        return total
+        return _log_likelihood(rows.y, rows.eta, rows.slope, rows.curvature)
 
     def pseudo_observations(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
         return self.mean(eta) * (y == 0)

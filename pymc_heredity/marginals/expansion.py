@@ -5,24 +5,30 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_heredity.design.reduction import CONSTANT
-from pymc_heredity.search.scorers.columns import Columns, Source, narrow_columns, wide_columns
+from pymc_heredity.search.scorers.columns import (
+    Columns,
+    Source,
+    multiply_block,
+    narrow_columns,
+    wide_columns,
+)
 from pymc_heredity.search.scorers.newton import Newton
 from pymc_heredity.search.scorers.quasi_newton import Expansion
 
-_BLOCK_CELLS = 1 << 20
+_BLOCK_CELLS = 1 << 18
 # A row that this fit is sure of may be in doubt under another model.
 _LEAST_WEIGHT = 1e-3
 
 
-def column_blocks(source: Source, factors: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """Yield the products of rows of the basis, for some of the data's rows at a time."""
-    size = max(_BLOCK_CELLS // (len(factors) + 1), 256)
-    for start in range(0, source.basis.shape[1], size):
-        rows = slice(start, start + size)
-        block = source.basis[factors[:, 0], rows]
-        for factor in factors.T[1:]:
-            block *= source.basis[factor, rows]
-        yield rows, block
+def column_blocks(
+    basis: np.ndarray, factors: np.ndarray, weights: np.ndarray
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield weighted products of rows of the basis, for some of the data's rows at a time."""
+    size = min(max(_BLOCK_CELLS // (len(factors) + 1), 256), len(weights))
+    for start in range(0, len(weights), size):
+        block = np.empty((len(factors), min(size, len(weights) - start)))
+        multiply_block(basis, factors, weights, start, block)
+        yield slice(start, start + size), block
 
 
 def expand(
@@ -51,10 +57,9 @@ def _cross_products(
 ) -> Columns:
     """Take the base out in one pass over the rows, and multiply in a second. Fill in `lengths`."""
     factors, root, base = source.factors[wanted], source.root_weights, source.base
-    along = sum(x @ (base[:, rows] * root[rows]).T for rows, x in column_blocks(source, factors))
+    along = sum(x @ base[:, rows].T for rows, x in column_blocks(source.basis, factors, root))
     products, with_y = np.zeros((len(wanted), len(wanted))), np.zeros(len(wanted))
-    for rows, x in column_blocks(source, factors):
-        x *= root[rows]
+    for rows, x in column_blocks(source.basis, factors, root):
         x -= along @ base[:, rows]
         products += x @ x.T
         with_y += x @ y[rows]

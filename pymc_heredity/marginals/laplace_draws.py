@@ -1,15 +1,20 @@
 """Drawing a generalised linear model's coefficients from its normal approximation."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from pymc_heredity.design.data import DesignData
 from pymc_heredity.families.family import Pointwise
-from pymc_heredity.marginals.conditional import Triangle
+from pymc_heredity.marginals.conditional import Triangle, draw_g
 from pymc_heredity.marginals.expansion import column_blocks
+from pymc_heredity.marginals.laplace_guide import Scorers
+from pymc_heredity.priors.coefficient import law_of_g
+from pymc_heredity.search.keys import by_model
 from pymc_heredity.search.scorers.laplace import Laplace, fit_model
 from pymc_heredity.search.scorers.newton import log_likelihoods
 
@@ -18,6 +23,7 @@ _WIDE = 1.0
 _CORRECTIONS = 10
 _ABSURD = 5.0
 _SAFE_PIVOT = 1e-3
+_NEARLY_KNOWN = 1e12
 _BATCH_CELLS = 1 << 22
 
 
@@ -37,22 +43,64 @@ class Fit(NamedTuple):
     overdispersion: float
 
 
-class Drawer:
+class Drawn(NamedTuple):
+    """For each draw its coefficients, its g and the fit of its model."""
+
+    coefficients: np.ndarray
+    g: np.ndarray
+    fits: list[Fit]
+    commonest: Fit
+
+
+def draw_from(
+    scorers: Scorers, models: sparse.csr_array, cores: int, rng: np.random.Generator
+) -> Drawn:
+    """Draw once for each model. Each has a generator of its own, so threads change nothing."""
+    design, p0 = scorers.design, scorers.design.reduction.p0
+    members, rows = zip(*by_model(models), strict=True)
+    commonest, n_threads = int(np.argmax([*map(len, rows)])), min(cores, len(rows) // 64 + 1)
+    wanted = np.flatnonzero(np.isin(design.encoding.term_of, models.indices))
+    expansion = scorers.expanded(members[commonest], wanted - design.reduction.n_base)
+    drawers = [_Drawer(design, scorers.new(expansion)) for _ in range(n_threads)]
+
+    def for_each(task: Callable[[_Drawer, int], Any]) -> list[Any]:
+        shares = np.array_split(np.arange(len(rows)), n_threads)
+        with ThreadPoolExecutor(n_threads) as pool:
+            parts = pool.map(lambda own, share: [task(own, i) for i in share], drawers, shares)
+            return [answer for part in parts for answer in part]
+
+    fits = for_each(lambda drawer, i: drawer.fit(members[i]))
+    model = np.empty(models.shape[0], dtype=int)
+    model[np.concatenate(rows)] = np.repeat(np.arange(len(rows)), [*map(len, rows)])
+    p = np.array([len(fit.columns) for fit in fits])
+    wald = np.array([(fit.triangle.projected[p0:] ** 2).sum() for fit in fits])
+    law = law_of_g(scorers.coef_prior, scorers.n_for_g, p)
+    g = draw_g(law, _NEARLY_KNOWN, p, p0, 1 / (1 + wald / _NEARLY_KNOWN), model, rng)
+
+    streams = [*map(np.random.default_rng, rng.integers(1 << 63, size=len(rows)))]
+    drawn = for_each(lambda drawer, i: drawer.coefficients(fits[i], g[rows[i]], streams[i]))
+    coefficients = np.zeros((len(model), 1 + design.encoding.n_columns))
+    for fit, at, values in zip(fits, rows, drawn, strict=True):
+        coefficients[at[:, None], fit.columns] = values
+    return Drawn(coefficients, g, [fits[i] for i in model], fits[commonest])
+
+
+class _Drawer:
     """Fits models and draws from them, with a scorer of its own."""
 
     def __init__(self, design: DesignData, scorer: Laplace) -> None:
         self._reduction, self._scorer = design.reduction, scorer
-        factors = design.encoding.factors
+        factors, self._suspect = design.encoding.factors, scorer.source.basis[:, 0]
         # Padding alone picks the basis's row of ones.
-        self._factors = np.vstack([np.full(factors.shape[1], -1), factors])
+        self._factors = np.vstack([np.full(factors.shape[1], -1, np.int32), factors])
 
     def fit(self, members: np.ndarray) -> Fit:
         """Fit a model, and factorise its information."""
         scorer, reduction, newton = self._scorer, self._reduction, self._scorer.newton
         fit_model(scorer, members)
         first, n_fixed = scorer.first, 1 + reduction.n_base
-        own = [n_fixed + c for term in members for c in range(first[term], first[term + 1])]
-        columns = np.array([*range(n_fixed), *own])
+        ends = zip(first[members].tolist(), first[members + 1].tolist(), strict=True)
+        columns = np.array([*range(n_fixed), *(n_fixed + c for x in ends for c in range(*x))])
         if is_aliased := bool(scorer.fit[0]["rank"] < len(columns)):
             columns = reduction.independent_columns(members)
         upper = self._factorised(columns)
@@ -67,15 +115,18 @@ class Drawer:
             _overdispersion(newton.rows, len(columns)),
         )
 
-    def _blocks(self, columns: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        return column_blocks(self._scorer.source, self._factors[columns])
+    def _blocks(
+        self, columns: np.ndarray, weights: np.ndarray | None = None
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        source = self._scorer.source
+        weights = source.root_weights if weights is None else weights
+        return column_blocks(source.basis, self._factors[columns], weights)
 
     def _factorised(self, columns: np.ndarray) -> np.ndarray:
         """Give R of the weighted columns and linear predictor: by cross-products if that is safe."""
         newton, size = self._scorer.newton, len(columns)
         root, products = np.sqrt(newton.rows.curvature), np.zeros((size, size + 1))
-        for rows, x in self._blocks(columns):
-            x *= root[rows]
+        for rows, x in self._blocks(columns, root):
             products[:, :-1] += x @ x.T
             products[:, -1] += x @ (root[rows] * newton.linear[rows])
         upper, failed = lapack.dpotrf(products[:, :-1])
@@ -89,8 +140,16 @@ class Drawer:
 
     def _is_wide(self, columns: np.ndarray, upper: np.ndarray) -> bool:
         inverse = lapack.dtrtri(upper)[0].T
-        spreads = (inverse @ x for _, x in self._blocks(columns))
-        return any(not np.einsum("ij,ij->j", x, x).max() < _WIDE**2 for x in spreads)
+        # The row that was wide in one model is usually wide in the next.
+        spread = inverse @ self._suspect[self._factors[columns]].prod(axis=1)
+        if spread @ spread >= _WIDE**2:
+            return True
+        for rows, x in self._blocks(columns):
+            variances = ((inverse @ x) ** 2).sum(axis=0)
+            if not variances.max() < _WIDE**2:
+                self._suspect = self._scorer.source.basis[:, rows.start + variances.argmax()]
+                return True
+        return False
 
     def coefficients(self, fit: Fit, g: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw from the normal approximation, with Metropolis corrections where it is wide.

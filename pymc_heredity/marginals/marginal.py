@@ -18,6 +18,7 @@ from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.search.enumeration.tally import Tally
 from pymc_heredity.search.keys import by_model
 from pymc_heredity.search.scorers.columns import Source, build_columns, correlate
+from pymc_heredity.search.walk.scored import Scored
 from pymc_heredity.search.walk.scoring import Scoring
 from pymc_heredity.search.walk.screening import ProposalWeights, new_proposal_weights, screen
 from pymc_heredity.search.walk.settings import DEFAULT_JUMPS
@@ -135,6 +136,10 @@ class Marginal(ABC):
     def prepare(self) -> None:
         """Work out now what all chains share, before it travels."""
         _ = self.proposal_weights
+
+    def offsets(self, known: Scored) -> np.ndarray | None:
+        """Learn better offsets for an approximate surrogate from models whose scores are known."""
+        return None
 
     def _screen(self) -> np.ndarray:
         if self.design.is_wide:

@@ -4,6 +4,7 @@ Every decision rests on counts, and a chain takes only its model and its generat
 the next. So a seed gives one result, on any number of threads or on a cluster.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,9 +23,10 @@ DEFAULT_PRECISION = 0.01
 _AIM = 0.85
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 6.0
 # Draws that fall this far short may come from stuck chains. They then only enlarge the table.
-_RESTART = 3.0
+_RESTART = 4.0
 _MOST_TRACKED = 1000
 _ANNEALED_SHARE = 0.3
+_ANNEALING_FROM, _STUCK = 0.03, 100
 _JUMPS_PER_SCORING = 4
 _DOUBLING_COLUMNS = 30
 
@@ -57,69 +59,86 @@ def sample_in_rounds(
     marginal: Marginal, schedule: Schedule, thin: int | None, execute: Execute
 ) -> Sample:
     """Tune, sample and, if `thin` is not given, go on until the schedule's precision."""
-    known, tune, work, goes_on = None, schedule.tune, 0.0, thin is None
+    known, plan, work = None, Round(schedule.tune, schedule.draws, thin), 0.0
     # Nuisance unknowns do not outlive a round, so their chains are tuned in each.
-    if tune and not marginal.nuisance:
-        outputs, interrupted = execute(Round(tune, 0, thin), "Tuning")
+    if schedule.tune and not marginal.nuisance:
+        outputs, interrupted = execute(plan._replace(draws=0), "Tuning")
         if interrupted:
             raise KeyboardInterrupt("Interrupted before the first draw.")
-        known, tune = _merged(outputs, None), 0
-        thin = round(float(np.median([output.thin for output in outputs])))
-    tracked = _tracked(marginal, known)
-    plan = Round(tune, schedule.draws, thin, new_jump_table(known), tracked)
+        known, work = _merged(outputs, None), _work(marginal, outputs)
+        plan = plan._replace(tune=0, thin=round(float(np.median([x.thin for x in outputs]))))
+    plan = _informed(plan, marginal, known)
     outputs, interrupted = execute(plan, "Sampling")
     if interrupted:
-        return Sample(_salvage(outputs), tracked, known, "interrupt")
-    sample, n_draws = Sample(outputs, tracked, known), schedule.chains * schedule.draws
-    if not goes_on or schedule.precision is None or n_draws < MIN_DRAWS or schedule.draws < 4:
-        return sample
+        return Sample(_salvage(outputs), plan.tracked, known, "interrupt")
+    sample = Sample(outputs, plan.tracked, known)
+    is_assessable = schedule.chains * schedule.draws >= MIN_DRAWS and schedule.draws >= 4
+    if thin is None and schedule.precision and is_assessable:
+        return _go_on(marginal, schedule, sample, plan, work + _work(marginal, outputs), execute)
+    return sample
 
+
+def _go_on(
+    marginal: Marginal,
+    schedule: Schedule,
+    sample: Sample,
+    plan: Round,
+    work: float,
+    execute: Execute,
+) -> Sample:
+    n_draws, precision = schedule.chains * schedule.draws, schedule.precision or 0.0
     # No error is reported below half a draw's share.
-    target = max(schedule.precision, 1 / n_draws)
+    target, floor = max(precision, 1 / n_draws), 0.5 / n_draws
     budget = marginal.budget.total * max(1, DEFAULT_PRECISION / target) ** 2
+    per_jump = _work(marginal, sample.outputs) / _jumps(sample.outputs)
     while True:
-        jumps, spent = _jumps(outputs), _work(marginal, outputs)
-        work += spent
         error, agree = _assess(sample)
-        if agree and np.hypot(error, 0.5 / n_draws) <= target:
+        if agree and np.hypot(error, floor) <= target:
             return sample._replace(stop="precision")
-        kept = _jumps(sample.outputs)
-        affordable = (budget - work) / (spent / jumps * kept)
-        growth = float(np.clip((error / (_AIM * target)) ** 2, _LEAST_GROWTH, _MOST_GROWTH))
+        # Growth is measured in the jumps behind the draws that are held.
+        held = _jumps(sample.outputs)
+        affordable = (budget - work) / (per_jump * held)
         if 1 + affordable < _LEAST_GROWTH:
             return sample._replace(stop="budget")
-        if restart := min(growth, affordable) > _RESTART:
-            # What would be too little for one more round is spent in this one.
-            is_last = affordable < growth * (1 + _RESTART) and error > target * _MOST_GROWTH**0.5
-            growth, n_old = affordable if is_last else min(growth, affordable), 0
-            known = None if marginal.nuisance else _merged(sample.outputs, sample.known)
-            if known is not None and error > target * _MOST_GROWTH:
-                annealing = Round(
-                    0,
-                    0,
-                    1,
-                    annealing=round(
-                        _ANNEALED_SHARE * growth * spent / jumps * kept / schedule.chains
-                    ),
-                )
-                found, interrupted = execute(annealing, f"Exploring, error {error:.2g}")
+        needed = (error / _AIM) ** 2 / (target**2 - floor**2)
+        growth, known, n_old = min(max(needed, _LEAST_GROWTH), _MOST_GROWTH), sample.known, 0
+        label = f"error {error:.2g}, aiming for {precision:g}"
+        if restart := min(growth, affordable) > (_RESTART if agree else _RESTART / 2):
+            # What would be too little for yet another round is spent in this one.
+            if affordable < growth * (1 + _RESTART):
+                growth = min(needed, affordable)
+            known = None if marginal.nuisance else _merged(sample.outputs, known)
+            if known is not None and needed > _STUCK and work > _ANNEALING_FROM * budget:
+                each = _ANNEALED_SHARE * growth * sum(x.n_scored for x in sample.outputs)
+                annealing = Round(0, 0, 1, offsets=plan.offsets, annealing=each / schedule.chains)
+                found, interrupted = execute(annealing, f"Seeking modes: {label}")
                 if interrupted:
-                    return _interrupted(sample)
+                    break
                 known, work = _merged(found, known), work + _work(marginal, found)
                 growth *= 1 - _ANNEALED_SHARE
-            plan = plan._replace(table=new_jump_table(known), tracked=_tracked(marginal, known))
+            plan = _informed(plan, marginal, known)
         else:
             growth = min(growth, 1 + affordable)
             n_old = min(round(schedule.draws / growth), schedule.draws - 1)
-        thin = int(np.ceil(growth * kept / n_draws))
-        plan = plan._replace(draws=schedule.draws - n_old, thin=thin)
-        outputs, interrupted = execute(plan, f"Sampling, error {error:.2g} for {target:g}")
+        plan = plan._replace(draws=schedule.draws - n_old, thin=math.ceil(growth * held / n_draws))
+        outputs, interrupted = execute(plan, f"Sampling: {label}")
         if restart and not interrupted:
             sample = Sample(outputs, plan.tracked, known)
-        elif not restart or _jumps(outputs) > kept:
+        elif not restart or _jumps(outputs) > held:
             sample = _extended(_retracked(sample, plan.tracked), outputs, schedule.draws)
         if interrupted:
-            return _interrupted(sample)
+            break
+        spent = _work(marginal, outputs)
+        work, per_jump = work + spent, spent / _jumps(outputs)
+    warn("Sampling was interrupted before its precision: keeping the work so far.")
+    return sample._replace(stop="interrupt")
+
+
+def _informed(plan: Round, marginal: Marginal, known: Scored | None) -> Round:
+    """Let a round use the models that are known."""
+    offsets = None if known is None else marginal.offsets(known)
+    tracked = _tracked(marginal, known)
+    return plan._replace(table=new_jump_table(known), tracked=tracked, offsets=offsets)
 
 
 def _assess(sample: Sample) -> tuple[float, bool]:
@@ -184,11 +203,6 @@ def _extended(sample: Sample, later: list[Output], n_draws: int) -> Sample:
             tables += [[*old.tables[1 : 2 if 2 * n_old > n_draws else 1], *new.tables[1:]]]
         outputs.append(new._replace(draws=draws, tables=[merge(x) for x in tables if x]))
     return sample._replace(outputs=outputs)
-
-
-def _interrupted(sample: Sample) -> Sample:
-    warn("Sampling was interrupted before its precision: keeping the work so far.")
-    return sample._replace(stop="interrupt")
 
 
 def _salvage(outputs: list[Output]) -> list[Output]:

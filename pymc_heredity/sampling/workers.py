@@ -73,7 +73,8 @@ class Round(NamedTuple):
     thin: int | None
     table: JumpTable = new_jump_table(None)
     tracked: np.ndarray = np.arange(0)
-    annealing: int = 0
+    offsets: np.ndarray | None = None
+    annealing: float = 0
 
 
 class Output(NamedTuple):
@@ -121,7 +122,7 @@ class Worker:
                 n_columns, graph = round(largest * self.spread), design.space.graph
                 self.gamma = _random_model(graph, design.encoding.widths, n_columns, self.rng)
             chain.gamma[:] = self.gamma
-            chain.use(self.plan.table)
+            chain.use(self.plan.table, self.plan.offsets)
             self._chain = chain
         return self._chain
 

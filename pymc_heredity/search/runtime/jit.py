@@ -24,8 +24,8 @@ from pymc_heredity.search.runtime.stale import remove_stale
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Compiled code also freezes constants from the last two.
-_SOURCES = "search/**/*.py", "priors/mixture.py", "design/reduction.py"
+# Compiled code also freezes constants from the others.
+_SOURCES = "search/**/*.py", "families/elementary.py", "priors/mixture.py", "design/reduction.py"
 _FULL_OR_DAMAGED = OSError, EOFError, pickle.UnpicklingError
 
 

@@ -12,7 +12,14 @@ import numpy as np
 from pymc_heredity.design.reduction import CONSTANT, Reduction
 from pymc_heredity.search.runtime.internals import by_reference
 from pymc_heredity.search.runtime.jit import compiled, entry_point, inlined, vectorised
-from pymc_heredity.search.runtime.vectors import copy, dot, fill, normalise, project_out
+from pymc_heredity.search.runtime.vectors import (
+    copy,
+    dot,
+    fill,
+    multiply_each,
+    normalise,
+    project_out,
+)
 
 MAX_WIDE_RANK = 1000
 # Not a multiple of 512, or the rows of the products would evict each other from the cache.
@@ -175,6 +182,19 @@ def build_columns(source: Source, wanted: np.ndarray) -> np.ndarray:
     out = np.empty((len(wanted), len(source.root_weights)))
     _build_some(source, wanted, out)
     return out.T
+
+
+@entry_point
+def multiply_block(
+    basis: np.ndarray, factors: np.ndarray, weights: np.ndarray, start: int, out: np.ndarray
+) -> None:
+    """Multiply out weighted columns, as the rows of `out`, from one row of the data on."""
+    for column in range(len(out)):
+        values, stop = out[column], start + out.shape[1]
+        multiply_each(weights[start:stop], basis[factors[column, 0]][start:stop], values)
+        for factor in factors[column, 1:]:
+            for row in range(len(values) if factor >= 0 else 0):
+                values[row] *= basis[factor][start:stop][row]
 
 
 @entry_point

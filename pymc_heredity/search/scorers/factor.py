@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_heredity.search.runtime.jit import compiled, inlined
 from pymc_heredity.search.runtime.lanes import LANES, load, multiply_add, padded, repeated, store
+from pymc_heredity.search.runtime.vectors import dot
 from pymc_heredity.search.scorers.columns import Columns, wide_product
 
 
@@ -41,16 +42,33 @@ def _clear(values: np.ndarray, size: int) -> None:
 
 @inlined
 def _substitute(factor: Factor, start: int, size: int) -> tuple[float, float]:
-    """Solve U' along = rest, which is zero before `start`. Multiply that by itself and by y."""
-    upper, rest, along, stride = factor.upper, factor.rest, factor.along, factor.upper.shape[1]
-    square = product = 0.0
-    _clear(along, size)
-    for i in range(np.uint64(start), np.uint64(size)):
-        along[i] = value = rest[i] * factor.shrink[i]
-        square, product = square + value * value, product + value * factor.fitted[i]
-        weight, row = repeated(-value), np.int64(i)
-        for at in range((row + 1) & -LANES, size, LANES):
-            store(rest, at, multiply_add(weight, load(upper, row * stride + at), load(rest, at)))
+    """Solve U' along = rest, which is zero before `start`. Multiply that by itself and by y.
+
+    Each unknown waits for the one before, so four are found in registers between passes over `rest`.
+    """
+    u, rest, shrink, fitted = factor.upper, factor.rest, factor.shrink, factor.fitted
+    stride, square, product = u.shape[1], 0.0, 0.0
+    _clear(factor.along, size)
+    for row in range(start & -4, size, 4):
+        # Unsigned positions are spared the test for a negative index.
+        i, j, k, m = np.uint64(row), np.uint64(row + 1), np.uint64(row + 2), np.uint64(row + 3)
+        a = rest[i] * shrink[i]
+        b = (rest[j] - a * u[i, j]) * shrink[j] if row + 1 < size else 0.0
+        c = (rest[k] - a * u[i, k] - b * u[j, k]) * shrink[k] if row + 2 < size else 0.0
+        d = (
+            (rest[m] - a * u[i, m] - b * u[j, m] - c * u[k, m]) * shrink[m]
+            if row + 3 < size
+            else 0.0
+        )
+        factor.along[i], factor.along[j], factor.along[k], factor.along[m] = a, b, c, d
+        square += a * a + b * b + c * c + d * d
+        product += a * fitted[i] + b * fitted[j] + c * fitted[k] + d * fitted[m]
+        for at in range((row + 4) & -LANES, size if row + 4 < size else 0, LANES):
+            first = row * stride + at
+            left = multiply_add(repeated(-a), load(u, first), load(rest, at))
+            left = multiply_add(repeated(-b), load(u, first + stride), left)
+            left = multiply_add(repeated(-c), load(u, first + 2 * stride), left)
+            store(rest, at, multiply_add(repeated(-d), load(u, first + 3 * stride), left))
     return square, product
 
 
@@ -60,12 +78,16 @@ def try_column(
 ) -> tuple[float, float]:
     """Give what the first `size` columns leave of another's square, and of its product with y."""
     _clear(factor.rest, size)
-    for i in range(size):
+    is_known = slot < len(columns.gram)
+    for i in range(np.uint64(size)):
         other = factor.active[i]
-        product = columns.gram[other, slot] if max(other, slot) < len(columns.gram) else 0.0
-        if product == 0 and columns.is_wide:
-            product = wide_product(columns, other, slot)
+        product = 0.0
+        if is_known and other < len(columns.gram):
+            product = columns.gram[np.uint64(other), np.uint64(slot)]
         factor.rest[i] = product
+    for i in range(np.uint64(size if columns.is_wide else 0)):
+        if factor.rest[i] == 0:
+            factor.rest[i] = wide_product(columns, factor.active[i], slot)
     square, product = _substitute(factor, 0, size)
     return columns.square[slot] + ridge - square, columns.xy[slot] - product
 
@@ -99,10 +121,9 @@ def substitute_back(factor: Factor, size: int) -> float:
     """Multiply `along` by U^-1, and give its squared length."""
     square, along = 0.0, factor.along
     for i in range(size - 1, -1, -1):
-        value = along[i]
-        for j in range(size - 1, i, -1):
-            value -= factor.upper[i, j] * along[j]
-        along[i] = value = value * factor.shrink[i]
+        along[i] = value = (
+            along[i] - dot(factor.upper[i][i + 1 : size], along[i + 1 :])
+        ) * factor.shrink[i]
         square += value * value
     return square
 

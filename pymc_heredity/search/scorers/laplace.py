@@ -58,7 +58,7 @@ _CACHE_SLOTS = (1 << 18) - 5
 _MOST_BASIS_CELLS = 1 << 28
 
 _FIT = np.dtype(
-    [(name, "f8") for name in ("log_likelihood", "start_dispersion", "base_value", "base_score")]
+    [(name, "f8") for name in ("base_dispersion", "base_score")]
     + [("rank", "i8"), ("separated", "?")],
     align=True,
 )
@@ -110,10 +110,8 @@ def new_laplace(design: DesignData, source: Source, table: BayesFactors) -> Lapl
         switched=np.empty(design.space.n_terms, np.int32),
     )
     fit = scorer.fit[0]
-    fit["base_value"] = -np.inf
     fit["base_score"] = fit_model(scorer, np.empty(0, np.int32))
-    fit["base_value"] = fit["log_likelihood"]
-    fit["start_dispersion"] = scorer.newton.dispersion[0]["log"]
+    fit["base_dispersion"] = scorer.newton.dispersion[0]["log"]
     scorer.base_fit[:] = scorer.newton.linear
     scorer.pseudo[:] = family.pseudo_observations(y, trials, scorer.base_fit + offset)
     return scorer
@@ -158,18 +156,11 @@ def _build_basis(s: Laplace, members: np.ndarray) -> int:
 
 
 @compiled
-def _maximise_from(s: Laplace, rank: int, start: np.ndarray, diverging: float) -> float:
-    """Start from what the model can express of `start` or, if that is no better, from the base."""
-    newton, basis = s.newton, s.basis[:rank]
-    newton.dispersion[0].log = s.fit[0].start_dispersion
-    copy(s.base_fit, newton.linear)
-    for direction in basis:
-        add_multiple(dot(start, direction) - dot(s.base_fit, direction), direction, newton.linear)
-    value = evaluate(newton)
-    if not value > s.fit[0].base_value:
-        copy(s.base_fit, newton.linear)
-        value = evaluate(newton)
-    return maximise(newton, basis, value, diverging)
+def _maximise(s: Laplace, rank: int, diverging: float) -> float:
+    """Fit the model that the first `rank` rows of the basis span, from the base's fit."""
+    s.newton.dispersion[0].log = s.fit[0].base_dispersion
+    copy(s.base_fit, s.newton.linear)
+    return maximise(s.newton, s.basis[:rank], evaluate(s.newton), diverging)
 
 
 @compiled
@@ -189,7 +180,7 @@ def _fit_separated(s: Laplace, rank: int) -> float:
     y, softened = s.newton.rows.y, s.newton.change
     for certain in (1e-6, np.inf):
         _soften(s, certain)
-        if not math.isnan(_maximise_from(s, rank, s.base_fit, np.inf)):
+        if not math.isnan(_maximise(s, rank, np.inf)):
             copy(y, softened)
             copy(s.observed, y)
             value = evaluate(s.newton)
@@ -225,13 +216,10 @@ def _score(s: Laplace, members: np.ndarray) -> float:
     fit.rank = table.p0 + size if value > -np.inf else _build_basis(s, members)
     if fit.rank > table.max_rank:
         return -np.inf
-    # The start can be so extreme that it, and not the model, fails.
-    for from_base in (False, True):
-        if not value > -np.inf and (from_base or size >= 0):
-            copy(s.base_fit if from_base else newton.linear, newton.change)
-            value = _maximise_from(s, fit.rank, newton.change, _DIVERGING)
+    if not value > -np.inf:
+        value = _maximise(s, fit.rank, _DIVERGING)
     fit.separated = math.isnan(value)
-    fit.log_likelihood = value = _fit_separated(s, fit.rank) if fit.separated else value
+    value = _fit_separated(s, fit.rank) if fit.separated else value
     if newton.has_dispersion:
         value += 0.5 * math.log(newton.dispersion[0].variance)
     odds = _wald_statistic(s) / table.dof

@@ -7,8 +7,10 @@ ridge sees to that: no column is then aliased, and the rank is the degrees of fr
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from pymc_heredity.search.runtime.jit import compiled, inlined
+from pymc_heredity.search.runtime.internals import by_reference
+from pymc_heredity.search.runtime.jit import compiled, entry_point, inlined
 from pymc_heredity.search.scorers.bayes_factors import (
     BayesFactors,
     log_bayes_factor,
@@ -29,7 +31,9 @@ from pymc_heredity.search.scorers.factor import (
 # Rounding moves a score by about 1e-16 n over the ridge, or over the residual sum of squares.
 _RIDGE_PER_ROW, _LEAST_RIDGE = 2e-14, 2e-12
 _FLOOR_PER_ROW = 1e-11
-_SUMS = np.dtype([("size", "i8"), ("rss", "f8"), ("trace", "f8")])
+# Only a small pivot can change the trace by a notable share of one over the ridge.
+_SUSPECT, _SLIGHT = 0.02, 1e-3
+_SUMS = np.dtype([("size", "i8"), ("rss", "f8"), ("trace", "f8"), ("offset", "f8")])
 
 
 class Surrogate(NamedTuple):
@@ -37,11 +41,13 @@ class Surrogate(NamedTuple):
 
     `total` is the response's sum of squares if its variance is known to be one, and otherwise zero.
     `trace` is that of the inverse, if `sees_aliases`. `updates` counts the columns tried or moved.
+    Each term in a model adds its entry of `offsets` to the score.
     """
 
     columns: Columns
     bayes_factors: BayesFactors
     total: float
+    offsets: np.ndarray
     ridge: float
     sees_aliases: bool
     factor: Factor
@@ -52,7 +58,11 @@ class Surrogate(NamedTuple):
 
 
 def new_surrogate(
-    columns: Columns, table: BayesFactors, sees_aliases: bool, total: float = 0.0
+    columns: Columns,
+    table: BayesFactors,
+    sees_aliases: bool,
+    total: float = 0.0,
+    offsets: np.ndarray | None = None,
 ) -> Surrogate:
     """Make a surrogate. Unless it `sees_aliases` it takes every column to add to the rank."""
     most = max(min(int(columns.first[-1]), table.n, MAX_WIDE_RANK), 1)
@@ -60,6 +70,7 @@ def new_surrogate(
         columns,
         table,
         total,
+        np.zeros(len(columns.first) - 1) if offsets is None else offsets.copy(),
         max(_RIDGE_PER_ROW * table.n, _LEAST_RIDGE),
         sees_aliases,
         new_factor(most),
@@ -72,7 +83,7 @@ def new_surrogate(
 
 @inlined
 def _aliased(s: Surrogate, trace: float) -> int:
-    return int(s.ridge * trace + 0.5) if s.sees_aliases else 0
+    return int(s.ridge * trace + 0.5)
 
 
 @compiled
@@ -90,7 +101,7 @@ def _current_score(s: Surrogate) -> float:
     sums = s.sums[0]
     if sums.size > len(s.factor.active):
         return -np.inf
-    return _score(s, max(sums.size - _aliased(s, sums.trace), 0), sums.rss)
+    return _score(s, max(sums.size - _aliased(s, sums.trace), 0), sums.rss) + sums.offset
 
 
 @inlined
@@ -109,10 +120,11 @@ def _try(s: Surrogate, column: int, keep: bool) -> tuple[float, float]:
 @compiled
 def _add(s: Surrogate, term: int) -> None:
     sums = s.sums[0]
+    sums.offset += s.offsets[term]
     for column in range(s.columns.first[term], s.columns.first[term + 1]):
         if sums.size < len(s.factor.active):
             pivot, gain = _try(s, column, True)
-            if s.sees_aliases:
+            if s.sees_aliases and pivot < _SUSPECT:
                 sums.trace += (1 + substitute_back(s.factor, sums.size)) / pivot
             s.terms[0, sums.size], sums.rss = term, sums.rss - gain
         sums.size += 1
@@ -121,9 +133,10 @@ def _add(s: Surrogate, term: int) -> None:
 @compiled
 def _remove(s: Surrogate, term: int) -> None:
     sums = s.sums[0]
+    sums.offset -= s.offsets[term]
     for position in range(sums.size - 1, -1, -1):
         if s.terms[0, position] == term:
-            if s.sees_aliases:
+            if s.ridge * sums.trace > _SLIGHT:
                 inflation = solve_for(s.factor, sums.size, position)[0]
                 sums.trace -= substitute_back(s.factor, sums.size) / inflation
             sums.rss += remove_column(s.factor, sums.size, position)
@@ -137,7 +150,8 @@ def _remove(s: Surrogate, term: int) -> None:
 def start_at(s: Surrogate, members: np.ndarray) -> float:
     """Factorise a model afresh, and score it. One that does not fit in the factor is impossible."""
     make_room(s.columns, members)
-    s.sums[0].size, s.sums[0].rss, s.sums[0].trace = 0, 1.0, 0.0
+    sums = s.sums[0]
+    sums.size, sums.rss, sums.trace, sums.offset = 0, 1.0, 0.0, 0.0
     for term in members:
         _add(s, term)
     return _current_score(s)
@@ -190,6 +204,7 @@ def score_if_switched(s: Surrogate, term: int, is_in: bool) -> float:
     """Score a neighbour without moving, or give NaN if only `move` can."""
     sums, first = s.sums[0], s.columns.first[term]
     width, aliased = s.columns.first[term + 1] - first, _aliased(s, sums.trace)
+    offset = sums.offset + (-s.offsets[term] if is_in else s.offsets[term])
     if is_in:
         if width > 1 or aliased:
             return np.nan
@@ -198,15 +213,28 @@ def score_if_switched(s: Surrogate, term: int, is_in: bool) -> float:
             position += 1
         inflation, coefficient = solve_for(s.factor, sums.size, position)
         s.updates[0] += 1
-        return _score(s, sums.size - 1, sums.rss + coefficient**2 / inflation)
+        return _score(s, sums.size - 1, sums.rss + coefficient**2 / inflation) + offset
     if width == 1 and sums.size < len(s.factor.active):
         pivot, gain = _try(s, first, False)
-        # The trace would grow by at most this much.
-        if _aliased(s, sums.trace + (1 + sums.trace) / pivot) == aliased:
-            return _score(s, sums.size + 1 - aliased, sums.rss - gain)
+        if pivot >= _SUSPECT or not s.sees_aliases:
+            return _score(s, sums.size + 1 - aliased, sums.rss - gain) + offset
     # New columns leave the old part of the factor as it was.
-    size, rss, trace = sums.size, sums.rss, sums.trace
+    size, rss, trace, offset = sums.size, sums.rss, sums.trace, sums.offset
     _add(s, term)
     score = _current_score(s)
-    sums.size, sums.rss, sums.trace = size, rss, trace
+    sums.size, sums.rss, sums.trace, sums.offset = size, rss, trace, offset
     return score
+
+
+@entry_point
+def _score_each(s: Surrogate, start: np.ndarray, terms: np.ndarray, out: np.ndarray) -> None:
+    s = by_reference(s)
+    for row in range(len(out)):
+        out[row] = start_at(s, terms[start[row] : start[row + 1]])
+
+
+def surrogate_scores(s: Surrogate, models: sparse.csr_array) -> np.ndarray:
+    """Score each row of indicators."""
+    out = np.empty(models.shape[0])
+    _score_each(s, models.indptr.astype(np.int32), models.indices.astype(np.int32), out)
+    return out

@@ -13,11 +13,11 @@ from pymc_heredity.search.walk.jumps import SCAN, TABLE
 from pymc_heredity.search.walk.loop import PROGRESS, Plan, loop_for
 from pymc_heredity.search.walk.memo import Walk, forget_memo, new_memo
 from pymc_heredity.search.walk.proposer import new_proposer
-from pymc_heredity.search.walk.scan import new_scan, wander
+from pymc_heredity.search.walk.scan import focus, new_scan, wander
 from pymc_heredity.search.walk.scored import Scored, harvest, merge
 from pymc_heredity.search.walk.scoring import Scoring
 from pymc_heredity.search.walk.settings import Settings, frequencies_of
-from pymc_heredity.search.walk.table import JumpTable, new_jump_table
+from pymc_heredity.search.walk.table import JumpTable, inclusion_in, new_jump_table
 
 _MOST_LISTED = 2048
 
@@ -39,7 +39,7 @@ class Chain:
     ) -> None:
         effects = new_effects(cells)
         proposer = new_proposer(cells, scoring.weights, effects.parents)
-        scan = scoring.surrogate and new_scan(scoring.surrogate, effects, proposer)
+        scan = scoring.surrogate and new_scan(scoring.surrogate, effects, proposer, scoring.passes)
         memo = new_memo(cells.graph, scoring.memo_edges)
         self._walk = Walk(effects, proposer, memo, scoring.scorer, scan)
         self.frequencies = settings.frequencies or frequencies_of(scoring.jumps)
@@ -66,6 +66,7 @@ class Chain:
         self._python, self._rng, self._keep_scored = scoring.python, rng, keep_scored
         self._saved: list[Scored] = []
         self._progress = np.zeros(1, PROGRESS)
+        self._progress["phase"] = rng.random()
         self._earlier_draws = self._n_listed = 0
         self.gamma, self.tuning = np.zeros(len(cells.graph), dtype=bool), False
 
@@ -80,20 +81,24 @@ class Chain:
         self._plan = self._plan._replace(tracked=self._columns_of(terms))
         self._n_tracked = len(terms)
 
-    def use(self, table: JumpTable) -> None:
-        """Make table jumps too, from the start of the chain."""
+    def use(self, table: JumpTable, offsets: np.ndarray | None = None) -> None:
+        """Make table jumps too, and let the table guide the scans. Do this before any jump."""
         thresholds = _thresholds(self.frequencies, len(table.key) > 0)
         self._plan = self._plan._replace(table=table, thresholds=thresholds)
+        if self._walk.scan and len(table.key):
+            focus(self._walk.scan, inclusion_in(table, len(self.gamma)))
+        if self._walk.scan and offsets is not None:
+            self._walk.scan.surrogate.offsets[:] = offsets
 
     @property
     def can_anneal(self) -> bool:
         """Whether the chain makes scans."""
         return self.frequencies[SCAN] > 0
 
-    def wander(self, powers: np.ndarray) -> list[np.ndarray]:
-        """Make a scan under each power of the surrogate, with no test, and list the models."""
+    def wander(self, powers: np.ndarray) -> None:
+        """Make a scan under each power of the surrogate, with no test of where it ends."""
         assert self._walk.scan is not None
-        return [wander(self._walk.scan, power, self.gamma, self._rng) for power in powers]
+        wander(self._walk.scan, powers, self.gamma, self._rng)
 
     @property
     def n_scored(self) -> int:
@@ -117,7 +122,7 @@ class Chain:
 
     def run(self, n_draws: int, thin: int, *, moving: bool = True) -> Draws:
         """Continue from `gamma` with `thin` jumps a draw, or only update nuisance unknowns."""
-        if moving and (most := self._walk.proposal.prior.max_size) < len(self.gamma):
+        if moving and (most := self._walk.proposer.cursor.prior.max_size) < len(self.gamma):
             # A start over the cap loses its last terms, which are no other's parents.
             self.gamma[np.flatnonzero(self.gamma)[most:]] = False
         return self._fill(self._empty(n_draws), thin=thin, moving=moving)

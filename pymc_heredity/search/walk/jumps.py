@@ -132,7 +132,7 @@ def distant_jump(walk: Walk, node: int, kind: int, rng: np.random.Generator) -> 
         log_ratio = propose_scan(walk.scan, members, rng)
     else:
         raise NotImplementedError("A jump in JUMPS has no branch in distant_jump.")
-    if math.isnan(log_ratio) or not cur.is_within_cap(walk.proposal):
+    if math.isnan(log_ratio) or not cur.is_within_cap(walk.proposer.cursor):
         return node, 0.0
     return proposed_node(walk), log_ratio
 

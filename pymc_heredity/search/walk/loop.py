@@ -27,7 +27,10 @@ from pymc_heredity.search.walk.memo import (
 from pymc_heredity.search.walk.scoring import Nuisance
 from pymc_heredity.search.walk.table import JumpTable, table_jump
 
-PROGRESS = np.dtype([("draw", "i8"), ("jump", "i8"), ("counted", "i8"), ("stop", "i8")])
+PROGRESS = np.dtype(
+    [("draw", "i8"), ("jump", "i8"), ("counted", "i8"), ("stop", "i8"), ("phase", "f8")]
+)
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Plan(NamedTuple):
@@ -68,11 +71,15 @@ def _node_of(walk: Walk, gamma: np.ndarray, terms: np.ndarray) -> int:
 
 @inlined_early
 def _random_jump(
-    walk: Walk, plan: Plan, node: int, rng: np.random.Generator, out: Draws, draw: int
+    walk: Walk, plan: Plan, node: int, rng: np.random.Generator, out: Draws, at: Any
 ) -> int:
-    """Pick a kind of jump, make it, and count it."""
-    kind, u = 0, rng.random()
-    while u >= plan.thresholds[kind]:
+    """Pick a kind of jump, make it, and count it.
+
+    Steps of the golden ratio space each kind evenly, so no model counts for more by chance.
+    """
+    kind, draw, at.phase = 0, at.draw, at.phase + _GOLDEN
+    at.phase -= at.phase >= 1
+    while at.phase >= plan.thresholds[kind]:
         kind += 1
     if kind == TABLE:
         target = table_jump(walk, plan.table, node, rng)
@@ -172,7 +179,7 @@ def _advance(
         if at.jump == plan.thin:
             at.draw, at.jump, at.counted = at.draw + 1, 0, 0
         else:
-            target = _random_jump(walk, plan, node, rng, out, at.draw) if plan.moving else node
+            target = _random_jump(walk, plan, node, rng, out, at) if plan.moving else node
             if target != node:
                 _count_visits(walk.memo, node, plan, out, at)
             node, at.jump = target, at.jump + 1

@@ -15,7 +15,7 @@ from pymc_heredity.search.prior.cursor import Cursor
 from pymc_heredity.search.prior.effects import Effects, log_draw_if_switched, move_with_effects
 from pymc_heredity.search.runtime.internals import by_reference
 from pymc_heredity.search.runtime.jit import compiled, entry_point, inlined, inlined_early
-from pymc_heredity.search.runtime.vectors import switched_into
+from pymc_heredity.search.runtime.vectors import copy, switched_into
 from pymc_heredity.search.scorers.surrogate import (
     Surrogate,
     move,
@@ -27,26 +27,44 @@ from pymc_heredity.search.walk.ancestry import propose_ancestry
 from pymc_heredity.search.walk.proposer import Proposer
 from pymc_heredity.search.walk.swap import list_swapped
 
-PASSES = 2
 # Without a chance of being passed over, a term at even odds would alternate for ever.
-PASSED_OVER = 0.1
-PREDICTORS_PER_SWAP = 4
-_BAR = -math.log(1 - PASSED_OVER)
+_MOST_OFFERED = 0.9
+_LEAST_OFFERED = 0.1
+# Where a surrogate is far too low, only a slight change can be accepted.
+SLIGHT_SHARE, SLIGHT_RARITY = 0.15, 1.5
 _STATE = np.dtype([("score", "f8"), ("log_prior", "f8"), ("power", "f8")])
 
 
 class Scan(NamedTuple):
-    """The short chain. It stands where `effects` does, and takes scores to a `power`."""
+    """The short chain. It stands where `effects` does, and takes scores to a `power`.
+
+    `rarity` is minus the log of the chance that a term is offered: to come in, and to go out.
+    """
 
     surrogate: Surrogate
     effects: Effects
     proposer: Proposer
+    passes: int
+    rarity: np.ndarray
     state: np.ndarray
 
 
-def new_scan(surrogate: Surrogate, effects: Effects, proposer: Proposer) -> Scan:
+def new_scan(surrogate: Surrogate, effects: Effects, proposer: Proposer, passes: int) -> Scan:
     """Make a scan that borrows a walk's cursors."""
-    return Scan(surrogate, effects, proposer, np.array([(0.0, 0.0, 1.0)], _STATE))
+    rarity = np.full((len(effects.cursor.gamma), 2), -math.log(_MOST_OFFERED))
+    rarity[:, 0] += np.log(np.diff(surrogate.columns.first))
+    return Scan(surrogate, effects, proposer, passes, rarity, np.array([(0, 0, 1)], _STATE))
+
+
+def focus(scan: Scan, probability: np.ndarray) -> None:
+    """Offer the switches that will seldom be taken less often, given a guess at the posterior.
+
+    Once taken, such a switch is harder to undo by the same factor. So while its odds are below its
+    chance of being offered it happens as often as ever (Griffin, Latuszynski and Steel 2021).
+    """
+    chance = 3 * np.sqrt(np.column_stack([probability, 1 - probability]).clip(0))
+    least = _LEAST_OFFERED / np.diff(scan.surrogate.columns.first)[:, None]
+    scan.rarity[:] = -np.log(chance.clip(least, _MOST_OFFERED))
 
 
 @inlined_early
@@ -93,12 +111,13 @@ def _next_term(cursor: Cursor, term: int, forwards: bool) -> int:
 
 
 @compiled
-def _switch_each(scan: Scan, forwards: bool, rng: np.random.Generator) -> None:
+def _switch_each(scan: Scan, forwards: bool, idleness: float, rng: np.random.Generator) -> None:
     cursor, state = scan.effects.cursor, scan.state[0]
     term = _next_term(cursor, -1 if forwards else len(cursor.gamma), forwards)
     while 0 <= term < len(cursor.gamma):
-        bar = _BAR - rng.standard_exponential()
-        log_draw = log_draw_if_switched(scan.effects, term) if bar < 0 else np.nan
+        is_in, draw = np.int64(cursor.gamma[term]), rng.standard_exponential() - idleness
+        bar, is_offered = scan.rarity[term, 1 - is_in] - draw, draw > scan.rarity[term, is_in]
+        log_draw = log_draw_if_switched(scan.effects, term) if is_offered else np.nan
         if not math.isnan(log_draw):
             log_prior = cur.log_prior(cursor.prior, log_draw)
             score = score_if_switched(scan.surrogate, term, cursor.gamma[term])
@@ -111,7 +130,7 @@ def _switch_each(scan: Scan, forwards: bool, rng: np.random.Generator) -> None:
 @compiled
 def _swap_some(scan: Scan, rng: np.random.Generator) -> None:
     proposer = scan.proposer
-    for _ in range(1 + len(proposer.weights.partner_weight) // PREDICTORS_PER_SWAP):
+    for _ in range(proposer.weights.n_swaps):
         members = _members(scan.effects.cursor)
         log_ratio = list_swapped(proposer, members, rng)
         if not math.isnan(log_ratio):
@@ -139,28 +158,31 @@ def propose_scan(scan: Scan | None, members: np.ndarray, rng: np.random.Generato
     start = state.score + state.log_prior
     if not start > -np.inf or len(cursor.gamma) == 0:
         return np.nan
-    for _ in range(PASSES):
+    is_slight = scan.surrogate.total > 0 and state.power == 1 and rng.random() < SLIGHT_SHARE
+    for _ in range(1 if is_slight else 1 + int(rng.random() * scan.passes)):
         forwards = rng.random() < 0.5
         for stage in range(3):
-            if stage == 1:
+            if stage != 1 and (stage == 0) == forwards:
+                _switch_each(scan, forwards, SLIGHT_RARITY if is_slight else 0.0, rng)
+            elif stage == 1 and not is_slight:
                 _swap_some(scan, rng)
-            elif (stage == 0) == forwards:
-                _switch_each(scan, forwards, rng)
-            else:
+            elif not is_slight:
                 _try_ancestry(scan, rng)
     cur.move_to(scan.proposer.cursor, _members(cursor))
     return start - state.score - state.log_prior
 
 
 @entry_point
-def _propose(scan: Scan, members: np.ndarray, rng: np.random.Generator) -> float:
-    return propose_scan(by_reference(scan), members, rng)
-
-
-def wander(scan: Scan, power: float, gamma: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Move `gamma` by a scan that no true score tests, and give its terms. This is for tuning."""
-    members, scan.state["power"] = np.flatnonzero(gamma).astype(np.int32), power
-    if not math.isnan(_propose(scan, members, rng)):
-        gamma[:] = scan.effects.cursor.gamma
-    scan.state["power"] = 1
-    return np.flatnonzero(gamma).astype(np.int32)
+def wander(scan: Scan, powers: np.ndarray, gamma: np.ndarray, rng: np.random.Generator) -> None:
+    """Move `gamma` by a scan under each power, which no true score tests. This is for tuning."""
+    scan = by_reference(scan)
+    cursor, members = scan.effects.cursor, scan.proposer.terms
+    for power in powers:
+        size, scan.state[0].power = 0, power
+        for term in range(len(gamma)):
+            if gamma[term]:
+                members[size] = term
+                size += 1
+        propose_scan(scan, members[:size], rng)
+        copy(cursor.gamma, gamma)
+    scan.state[0].power = 1.0

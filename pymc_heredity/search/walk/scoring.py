@@ -25,7 +25,8 @@ class Scoring(NamedTuple):
     """A scorer for one chain, and how to use it. `python` is the function that it calls, if any.
 
     The memo's size affects the chain's speed, and its path only through rounding. `jumps` are
-    the default frequencies. One of the surrogate's updates costs `update_cost` of a scoring.
+    the default frequencies. One of the surrogate's updates costs `update_cost` of a scoring, and
+    a scan makes up to `passes`. Without `conditioning`, draws lack their conditional probabilities.
     """
 
     scorer: Any
@@ -36,5 +37,6 @@ class Scoring(NamedTuple):
     memo_edges: int = 1 << 21
     surrogate: Surrogate | None = None
     update_cost: float = 1.0
+    passes: int = 4
     jumps: Mapping[str, float] = DEFAULT_JUMPS
     conditioning: bool = True

@@ -12,16 +12,21 @@ _ROUNDS = 6
 _ADDED_PER_ROUND = 10
 _MOST_SCREENED = 256
 _SIGNIFICANT = 4.0
+_COPIES_PER_SWAP = 3
 
 
 class ProposalWeights(NamedTuple):
-    """The terms that stood out in a screen, and each predictor's partners, with running weights."""
+    """The terms that stood out in a screen, and each predictor's partners, with running weights.
+
+    `n_swaps` is how many swaps a pass of a scan is worth.
+    """
 
     rows: np.ndarray
     order: np.ndarray
     screened: np.ndarray
     screened_weight: np.ndarray
     partner_weight: np.ndarray
+    n_swaps: int
 
 
 def new_proposal_weights(
@@ -46,6 +51,7 @@ def new_proposal_weights(
         screened,
         _running(weight),
         _running(partners),
+        1 + int((partners.max(axis=1) ** 2).sum() / _COPIES_PER_SWAP),
     )
 
 

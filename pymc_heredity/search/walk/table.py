@@ -12,7 +12,8 @@ from pymc_heredity.search.prior import cursor as cur
 from pymc_heredity.search.runtime.jit import compiled
 from pymc_heredity.search.runtime.vectors import first_above, pick
 from pymc_heredity.search.walk.memo import Walk, add_node, slot_of
-from pymc_heredity.search.walk.scored import Scored
+from pymc_heredity.search.walk.scored import Scored, mass_by_term
+from pymc_heredity.space.graph import ragged_rows
 
 # Models that together hold this share of a table's mass are not worth their memory.
 _NEGLIGIBLE = 1e-3
@@ -41,6 +42,12 @@ def new_jump_table(scored: Scored | None) -> JumpTable:
     best.models.sort_indices()
     lists = (x.astype(np.int32) for x in (best.models.indptr, best.models.indices))
     return JumpTable(best.key, best.score, running / running[-1], *lists, np.sort(best.key))
+
+
+def inclusion_in(table: JumpTable, n_terms: int) -> np.ndarray:
+    """Give each term's share of the table's probability."""
+    models = ragged_rows(table.terms, table.start, n_terms)
+    return mass_by_term(models, np.diff(table.running, prepend=0))
 
 
 @compiled
