@@ -20,6 +20,7 @@ from pymc_heredity.families import FAMILIES, family_of
 from pymc_heredity.fitting import fit
 from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.priors.model import ModelPrior
+from pymc_heredity.sampling.rounds import DEFAULT_PRECISION
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -74,6 +75,7 @@ class _Estimator(BaseEstimator):
     coef_prior: CoefficientPrior | None = None
     using: Using = "average"
     method: str = "auto"
+    precision: float | None = DEFAULT_PRECISION
     draws: int = 1000
     tune: int = 320
     chains: int = 4
@@ -147,7 +149,7 @@ class HeredityRegressor(RegressorMixin, _Estimator):
     ----------
     degree : int
         The order of the full polynomial surface.
-    heredity, base, exclude, max_size, standardize, method, draws, tune, chains, thin
+    heredity, base, exclude, max_size, standardize, method, precision, draws, tune, chains, thin
         As for `fit`.
     flexible, smooth, variance
         Likewise.
@@ -219,7 +221,7 @@ class HeredityClassifier(ClassifierMixin, _Estimator):
     link : {"logit", "probit"}
     heredity, base, exclude, max_size, standardize, prior, coef_prior, using
         As for `HeredityRegressor`.
-    flexible, smooth, method, draws, tune, chains, thin, n_jobs, random_state
+    flexible, smooth, method, precision, draws, tune, chains, thin, n_jobs, random_state
         Likewise.
 
     Attributes

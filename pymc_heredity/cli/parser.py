@@ -102,6 +102,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("search").add_argument
     add("--method", metavar="NAME", help="auto (the default), exact or mcmc")
+    add("--precision", type=float, metavar="ERROR", help="the Monte Carlo error to reach (0.01)")
     add("--draws", type=int, metavar="N", help="draws to keep from each chain")
     add("--tune", type=int, metavar="N", help="draws to discard before them")
     add("--chains", type=int, metavar="N", help="independent chains")

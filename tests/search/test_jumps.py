@@ -18,6 +18,8 @@ ALL_PRIORS = PRIORS | CUSTOM_PRIORS
 PER_MODEL = 15_000
 # Some 120 cases are tested; without its Hastings term a kernel must fall below 1e-30.
 LEVEL = 1e-6
+# These two have no matrix to write down, and are tested by their flows.
+KINDS = [kind for kind in JUMPS if kind not in ("scan", "table")]
 WITH_HASTINGS = "local", "intermediate", "global", "ancestry", "swap"
 
 
@@ -62,7 +64,7 @@ def check(kind, design, data, prior, weight=0.5):
 
 @pytest.mark.parametrize("prior", marked_slow(ALL_PRIORS, lambda x: "HOP(1,ch)" not in x))
 @pytest.mark.parametrize("heredity", ["strong", "weak"])
-@pytest.mark.parametrize("kind", JUMPS)
+@pytest.mark.parametrize("kind", KINDS)
 def test_each_kernel_alone(kind, heredity, prior):
     data = DATA
     formula = "y ~ a^2 + a*b + a*c + c^2" if kind == "swap" else "y ~ a^3 + a^2:b + b^2"
@@ -87,14 +89,14 @@ def test_posterior_weight(kind, weight):
 
 
 @pytest.mark.parametrize("heredity", ["strong", "weak"])
-@pytest.mark.parametrize("kind", JUMPS)
+@pytest.mark.parametrize("kind", KINDS)
 def test_with_a_base_model(kind, heredity):
     data = DATA
     design = ph.Design("y ~ a^2*b + b*c + b^2", data, heredity=heredity, base=["a"])
     check(kind, design, data, ph.HLP())
 
 
-@pytest.mark.parametrize("kind", [kind for kind in JUMPS if kind != "swap"])
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "swap"])
 def test_with_models_too_large_for_the_data(kind):
     data = simulated(n=5)
     design = ph.Design("y ~ a + b", data, degree=2, heredity="weak")
@@ -113,7 +115,7 @@ def test_the_mixture_uses_its_frequencies():
             for k in DEFAULT_JUMPS
         ]
     )
-    chain = new_chain(design, prior)
+    chain = new_chain(design, prior, DEFAULT_JUMPS)
     assert p_value(one_jump_counts(chain, truth), np.tensordot(shares, matrices, 1)) > LEVEL
 
     draws = chain.run(100, 3000)

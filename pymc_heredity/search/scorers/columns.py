@@ -23,7 +23,7 @@ from pymc_heredity.search.runtime.vectors import (
 
 MAX_WIDE_RANK = 1000
 # Not a multiple of 512, or the rows of the products would evict each other from the cache.
-_POOL_SLOTS = 3080
+_POOL_SLOTS, _LEAST_SLOTS = 3080, 16
 _POOL_CELLS = 1 << 24
 
 
@@ -85,7 +85,7 @@ def narrow_columns(
 
 def wide_columns(source: Source, first: np.ndarray, y: np.ndarray) -> Columns:
     """Make an empty pool, for one chain."""
-    size = max(min(_POOL_SLOTS, _POOL_CELLS // len(y)), 16)
+    size = max(min(_POOL_SLOTS, _POOL_CELLS // len(y)), _LEAST_SLOTS)
     rows = size + min(MAX_WIDE_RANK, len(y)) + 2
     empty = (
         first,

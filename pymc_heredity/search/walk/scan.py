@@ -15,7 +15,7 @@ from pymc_heredity.search.prior.cursor import Cursor
 from pymc_heredity.search.prior.effects import Effects, log_draw_if_switched, move_with_effects
 from pymc_heredity.search.runtime.internals import by_reference
 from pymc_heredity.search.runtime.jit import compiled, entry_point, inlined, inlined_early
-from pymc_heredity.search.runtime.vectors import copy, switched_into
+from pymc_heredity.search.runtime.vectors import copy, insert, switched_into
 from pymc_heredity.search.scorers.surrogate import (
     Surrogate,
     move,
@@ -25,7 +25,7 @@ from pymc_heredity.search.scorers.surrogate import (
 )
 from pymc_heredity.search.walk.ancestry import propose_ancestry
 from pymc_heredity.search.walk.proposer import Proposer
-from pymc_heredity.search.walk.swap import list_swapped
+from pymc_heredity.search.walk.swap import list_swapped, pick_rival
 
 # Without a chance of being passed over, a term at even odds would alternate for ever.
 _MOST_OFFERED = 0.9
@@ -100,12 +100,17 @@ def _offer(
 
 
 @inlined
+def _is_eligible(cursor: Cursor, term: int) -> bool:
+    return bool(cursor.eligible_bits[term >> 6] >> (term & 63) & 1)
+
+
+@inlined
 def _next_term(cursor: Cursor, term: int, forwards: bool) -> int:
     """Give the next eligible term, or a position outside the space."""
     if forwards:
         return cur.next_eligible(cursor, term + 1)
     term -= 1
-    while term >= 0 and not cursor.eligible_bits[term >> 6] >> (term & 63) & 1:
+    while term >= 0 and not _is_eligible(cursor, term):
         term = term - 1 if cursor.eligible_bits[term >> 6] else (term & -64) - 1
     return term
 
@@ -128,11 +133,25 @@ def _switch_each(scan: Scan, forwards: bool, idleness: float, rng: np.random.Gen
 
 
 @compiled
+def _list_replaced(scan: Scan, rng: np.random.Generator) -> float:
+    """Replace one term by a rival, in the proposer's `terms`. Give the log ratio, or NaN."""
+    cursor, terms = scan.effects.cursor, scan.proposer.terms
+    term, rival, log_ratio = pick_rival(scan.proposer, _members(cursor), rng)
+    if rival < 0 or cursor.gamma[rival] or not _is_eligible(cursor, rival):
+        return np.nan
+    if math.isnan(log_draw_if_switched(scan.effects, term)):
+        return np.nan
+    insert(terms, switched_into(_members(cursor), term, terms), rival)
+    return log_ratio
+
+
+@compiled
 def _swap_some(scan: Scan, rng: np.random.Generator) -> None:
     proposer = scan.proposer
-    for _ in range(proposer.weights.n_swaps):
+    for _ in range(2 * proposer.weights.n_swaps):
         members = _members(scan.effects.cursor)
-        log_ratio = list_swapped(proposer, members, rng)
+        is_whole = rng.random() < 0.5
+        log_ratio = list_swapped(proposer, members, rng) if is_whole else _list_replaced(scan, rng)
         if not math.isnan(log_ratio):
             bar = -log_ratio - rng.standard_exponential()
             _offer(scan, proposer.terms[: len(members)], np.nan, bar, rng)

@@ -74,3 +74,27 @@ def propose_swap(proposer: Proposer, members: np.ndarray, rng: np.random.Generat
         return log_ratio
     cur.move_to(proposer.cursor, proposer.terms[: len(members)])
     return log_ratio if cur.obeys_heredity(proposer.cursor) else np.nan
+
+
+@compiled
+def pick_rival(
+    proposer: Proposer, members: np.ndarray, rng: np.random.Generator
+) -> tuple[int, int, float]:
+    """Pick a term, and the one that has a like predictor in the place of one of its own, or -1.
+
+    Give them with the log ratio of replacing the first by the second.
+    """
+    weights = proposer.weights
+    if len(members) == 0 or len(weights.partner_weight) == 1:
+        return -1, -1, np.nan
+    term = np.int64(members[int(rng.random() * len(members))])
+    row, own = proposer.predictors[: weights.order[term]], weights.rows[term]
+    changed = int(rng.random() * len(row))
+    i = own[changed]
+    j = pick(weights.partner_weight[i], rng.random())
+    ways_forth, ways_back = 0, 1
+    for slot in range(len(row)):
+        ways_forth, ways_back = ways_forth + (own[slot] == i), ways_back + (own[slot] == j)
+        insert(row, slot, j if slot == changed else own[slot])
+    back, forth = _partner_chance(weights, j, i), _partner_chance(weights, i, j)
+    return term, _find_term(weights, row), math.log(ways_back * back / (ways_forth * forth))  # type: ignore[return-value]
