@@ -3,7 +3,10 @@
 import argparse
 import json
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,22 +29,39 @@ def prior_named(label: str) -> object:
     return getattr(ph, label[:3])(1, "ch" if "ch" in label else 1)
 
 
+def _coverage(label: str, fit: Callable[..., Any], exact: pd.Series, n_seeds: int) -> None:
+    errors, within = [], []
+    for seed in range(n_seeds):
+        found = ph.inclusion(fit(random_seed=seed, progressbar=False))
+        error = (found.probability - exact).abs()
+        errors.append(error.max())
+        within.extend((error < 2 * found.mcse)[exact.between(0.02, 0.98)])
+    print(
+        f"{label}: largest error has median {np.median(errors):.5f} and maximum "
+        f"{max(errors):.5f}; within 0.01 for {np.less(errors, 0.01).sum()} of {n_seeds} seeds; "
+        f"{np.mean(within):.1%} of uncertain terms within 2 mcse",
+        flush=True,
+    )
+
+
 def sampling(n_seeds: int) -> None:
     """Fit the 44 terms with defaults, once for each seed."""
     for label, exact in exact_answers("ozone_quadratic").items():
-        options = {"degree": 2, "prior": prior_named(label), "progressbar": False}
-        errors, within = [], []
-        for seed in range(n_seeds):
-            idata = ph.fit("ozone ~ .", ph.datasets.ozone(), random_seed=seed, **options)
-            found = ph.inclusion(idata)
-            error = (found.probability - exact).abs()
-            errors.append(error.max())
-            within.extend((error < 2 * found.mcse)[exact.between(0.02, 0.98)])
-        print(
-            f"{label}: largest error has median {np.median(errors):.5f} and maximum "
-            f"{max(errors):.5f}; within 0.01 for {np.less(errors, 0.01).sum()} of {n_seeds} seeds; "
-            f"{np.mean(within):.1%} of uncertain terms within 2 mcse"
-        )
+        fit = partial(ph.fit, "ozone ~ .", ph.datasets.ozone(), degree=2, prior=prior_named(label))
+        _coverage(label, fit, exact, n_seeds)
+
+
+def collinear(n_seeds: int) -> None:
+    """Do the same on seven predictors, of which three pairs have correlations of 0.99."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(150, 4))[:, [0, 0, 1, 1, 2, 2, 3]] + 0.1 * rng.normal(size=(150, 7))
+    y = 0.4 * x[:, 0] * x[:, 2] + 0.25 * x[:, 4] ** 2 + 0.2 * x[:, 6] + rng.normal(size=150)
+    fit = partial(ph.fit, x, y, degree=2, prior=ph.HOP(1, 1))
+    exact = ph.inclusion(fit(method="exact")).probability
+    # The second needs further rounds, and so tests the rule for stopping.
+    for precision in (0.01, 0.003):
+        sample = partial(fit, method="mcmc", precision=precision)
+        _coverage(f"Collinear, precision {precision}", sample, exact, n_seeds)
 
 
 def enumeration() -> None:
@@ -56,7 +76,10 @@ def enumeration() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("check", choices=["sampling", "enumeration"])
+    parser.add_argument("check", choices=["sampling", "collinear", "enumeration"])
     parser.add_argument("--seeds", type=int, default=50)
     arguments = parser.parse_args()
-    sampling(arguments.seeds) if arguments.check == "sampling" else enumeration()
+    if arguments.check == "enumeration":
+        enumeration()
+    else:
+        (sampling if arguments.check == "sampling" else collinear)(arguments.seeds)

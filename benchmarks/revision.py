@@ -14,7 +14,8 @@ import tarfile
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -140,6 +141,15 @@ def speed(earlier: Path, rounds: int = 3) -> None:
         print(f"{name:20} {old:6.2f} s then, {new:6.2f} s now: ratio {new / old:.2f}")
 
 
+@contextmanager
+def exported(commit: str) -> Iterator[Path]:
+    """Give a temporary folder with a commit's files."""
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        yield Path(folder)
+
+
 def main() -> None:
     """Export the commit, and compare."""
     checks = {"results": results, "speed": speed}
@@ -147,10 +157,8 @@ def main() -> None:
     parser.add_argument("check", choices=checks)
     parser.add_argument("commit")
     arguments = parser.parse_args()
-    archive = subprocess.check_output(["git", "archive", arguments.commit], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(earlier, filter="data")
-        checks[arguments.check](Path(earlier))
+    with exported(arguments.commit) as earlier:
+        checks[arguments.check](earlier)
 
 
 if __name__ == "__main__":

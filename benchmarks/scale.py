@@ -29,6 +29,11 @@ import sys, pymc_heredity as ph
 best = ph.top_models(ph.fit("y ~ .", sys.argv[1], degree=2, random_seed=0), 1).iloc[0]
 print(*best.terms, repr(float(best.log_bayes_factor)))
 """
+WIDE_LOGIT = (
+    WIDE.replace("1500", "446")
+    .replace("+ rng.normal(size=1000)", "> rng.logistic(size=1000)")
+    .replace("degree=2", "degree=2, family='bernoulli'")
+)
 # Linux reports a child's peak as at least its parent's, except here.
 PEAK = "\nprint([x.split()[1] for x in open('/proc/self/status') if 'VmHWM' in x][0])"
 
@@ -79,13 +84,24 @@ def wide() -> None:
     print("{:.1f} s, {:.2f} GB: {}".format(*measure(WIDE)))
 
 
-def write_tall(path: Path, n_rows: int) -> None:
+def logit() -> None:
+    """Fit a logit of 100,127 terms, and one of a million rows from Parquet."""
+    measure(WIDE_LOGIT.replace("446", "70"))  # Compile.
+    print("Wide: {:.1f} s, {:.2f} GB: {}".format(*measure(WIDE_LOGIT)), flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        write_tall(path := Path(folder) / "tall.parquet", 10**6, is_binary=True)
+        script = TALL.replace("degree=2", "degree=2, family='bernoulli'")
+        print("Tall: {:.1f} s, {:.2f} GB: {}".format(*measure(script, path)))
+
+
+def write_tall(path: Path, n_rows: int, is_binary: bool = False) -> None:
     """Write eight predictors and a response to Parquet."""
     rng, names = np.random.default_rng(0), [*"abcdefgh", "y"]
     with pq.ParquetWriter(path, pa.schema(dict.fromkeys(names, pa.float64()))) as writer:
         for _ in range(n_rows // 500_000):
             x = rng.normal(size=(9, 500_000))
-            x[8] += x[0] + x[1] + 0.01 * x[0] * x[1] + 0.01 * x[2] ** 2
+            mean = x[0] + x[1] + 0.01 * x[0] * x[1] + 0.01 * x[2] ** 2
+            x[8] = mean > rng.logistic(size=len(mean)) if is_binary else mean + x[8]
             writer.write_table(pa.table(list(x), names))
 
 
@@ -112,7 +128,7 @@ def tall() -> None:
 
 
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (startup, hidden, wide, tall)}
+    checks = {check.__name__: check for check in (startup, hidden, wide, tall, logit)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("check", choices=checks)
     checks[parser.parse_args().check]()

@@ -1,5 +1,6 @@
 """The Gaussian linear model, where everything is exact."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -32,7 +33,13 @@ _LARGE = 200
 class ExactMarginal(Marginal):
     """Normal errors of unknown variance."""
 
-    jumps = SURROGATE_JUMPS
+    @property
+    def jumps(self) -> Mapping[str, float]:  # type: ignore[override]
+        """In a large space a scan does more than an informed jump, for less."""
+        large = self.design.space.n_terms > _LARGE
+        return SURROGATE_JUMPS | (
+            {"local": 0.004, "intermediate": 0.001, "scan": 0.135} if large else {}
+        )
 
     @property
     def budget(self) -> Budget:

@@ -26,8 +26,9 @@ from pymc_heredity.space.graph import TermGraph
 
 MAX_DENSE_TERMS = 1000
 _LARGEST_START = 24
-_POWERS = np.linspace(*eval(os.environ.get("POW", "0.3,1,60")))
-_COLD, _COLD_THIN = int(os.environ.get("COLD", 3)), 32
+# One annealing: scans under these powers of the likelihood, and then draws to fill the table.
+_POWERS = np.linspace(0.3, 1, 40)
+_COLD, _COLD_THIN = 2, 40
 
 
 class Schedule(NamedTuple):
