@@ -11,7 +11,7 @@ _BATCH = 1024
 
 
 class Triangle(NamedTuple):
-    """R and Q'y for a model's whitened columns, the base's first."""
+    """R and Q'y for a model's whitened columns, the base's first: for all draws, or for each."""
 
     upper: np.ndarray
     projected: np.ndarray
@@ -20,9 +20,13 @@ class Triangle(NamedTuple):
         self, p0: int, g: np.ndarray, sigma: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw coefficients, a row for each g. Back-substitution adjusts the base for the rest."""
-        shrinkage = np.where(np.arange(len(self.projected)) < p0, 1, (g / (1 + g))[:, None])
+        is_base = np.arange(self.upper.shape[-1]) < p0
+        shrinkage = np.where(is_base, 1, (g / (1 + g))[:, None])
         noise = sigma[:, None] * np.sqrt(shrinkage) * rng.standard_normal(shrinkage.shape)
-        return solve_triangular(self.upper, (shrinkage * self.projected + noise).T).T
+        drawn = shrinkage * self.projected + noise
+        if self.upper.ndim == 2:
+            return solve_triangular(self.upper, drawn.T).T
+        return np.linalg.solve(self.upper, drawn[..., None])[..., 0]
 
 
 def draw_g(

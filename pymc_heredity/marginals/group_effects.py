@@ -1,75 +1,42 @@
-"""The algebra of group-level effects, at a cost that does not grow with the rows.
+"""Group-level effects, reduced so that the cost of their algebra does not grow with the rows.
 
-The effects are ``b = root u`` with u normal of variance sigma^2, so the response has covariance
-``sigma^2 (I + Z root root' Z')``. With one grouping that splits into a small block for each level;
-with several it is one block.
+With one grouping the response's covariance splits into a small block for each level; with several
+it is one block.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 
 from pymc_heredity.design.data import DesignData
 from pymc_heredity.errors import HeredityError
+from pymc_heredity.search.scorers.whitening import Whitening, divided, roots_of
 
 _MAX_CROSSED = 600
 
 
-class Covariance(NamedTuple):
-    """Each term's Cholesky factor, relative to sigma, and the log prior of its parameters."""
-
-    roots: list[np.ndarray]
-    log_prior: float
-
-
-def covariance_of(theta: np.ndarray, sizes: list[int]) -> Covariance:
-    """Read log standard deviations and the inverse tanh of partial correlations, term by term.
-
-    Standard deviations are half-Cauchy(sigma), and each correlation matrix is LKJ(2).
-    """
-    roots, log_prior, at = [], 0.0, 0
-    for size in sizes:
-        log_sd, at = theta[at : at + size], at + size
-        log_prior += (log_sd - np.logaddexp(0, 2 * log_sd)).sum()
-        root = np.eye(size)
-        for i in range(1, size):
-            for j in range(i):
-                log_sech = np.log(2) - np.logaddexp(theta[at], -theta[at])
-                root[i, j] = root[i, i] * np.tanh(theta[at])
-                root[i, i] *= np.exp(log_sech)
-                log_prior, at = log_prior + (size + 2 - j) * log_sech, at + 1
-        roots.append(np.exp(log_sd)[:, None] * root)
-    return Covariance(roots, log_prior)
-
-
 class GroupEffects:
-    """The weighted ``[1, X, y]`` split into its part along Z, `top`, and the triangle of the rest.
-
-    Attributes
-    ----------
-    loading : ndarray
-        For each block, Z in the coordinates of `top`.
-    """
+    """The weighted ``[1, X, y]`` split into its part along Z and the triangle of the rest."""
 
     def __init__(self, design: DesignData) -> None:
         groupings = design.spec.groupings
-        self.sizes = [len(grouping.term.effects) for grouping in groupings]
-        self.n_parameters = sum(size * (size + 1) // 2 for size in self.sizes)
-        self._n_levels = [len(grouping.levels) for grouping in groupings]
-        self._by_level = len({grouping.term.factors for grouping in groupings}) == 1
-        counts = np.multiply(self.sizes, self._n_levels)
-        n_blocks = self._n_levels[0] if self._by_level else 1
+        self._sizes = [len(grouping.term.effects) for grouping in groupings]
+        self.n_parameters = sum(size * (size + 1) // 2 for size in self._sizes)
+        n_levels = [len(grouping.levels) for grouping in groupings]
+        by_level = len({grouping.term.factors for grouping in groupings}) == 1
+        counts = np.multiply(self._sizes, n_levels)
+        n_blocks = n_levels[0] if by_level else 1
         width = int(counts.sum()) // n_blocks
-        if not self._by_level and width > _MAX_CROSSED:
+        if not by_level and width > _MAX_CROSSED:
             raise HeredityError(
                 f"The groupings have {width:,} effects, and with more than one grouping the limit "
                 f"is {_MAX_CROSSED}. Use one grouping, or fewer levels."
             )
-        starts = np.cumsum([0, *(self.sizes if self._by_level else counts)])
+        starts = np.cumsum([0, *(self._sizes if by_level else counts)])
         self._positions = [
-            start + np.arange(n)[:, None] * (width if self._by_level else size) + np.arange(size)
-            for start, n, size in zip(starts, self._n_levels, self.sizes, strict=False)
+            start + np.arange(n)[:, None] * (width if by_level else size) + np.arange(size)
+            for start, n, size in zip(starts, n_levels, self._sizes, strict=False)
         ]
 
         z, data = self._z(design, n_blocks * width), np.vstack(list(design.blocks()))
@@ -78,10 +45,16 @@ class GroupEffects:
         values, vectors = np.linalg.eigh(gram)
         lengths = np.sqrt(np.where(values > 1e-11 * values[:, -1:], values, 0))[:, None, :]
         inverse = np.divide(vectors, lengths, out=np.zeros_like(vectors), where=lengths > 0)
-        self.loading = (vectors * lengths).mT
-        self.top = inverse.mT @ (z.T @ data).reshape(n_blocks, width, -1)
-        rest = data - z @ (inverse @ self.top).reshape(n_blocks * width, -1)
-        self.bottom = np.asarray(np.linalg.qr(rest, mode="r"))
+        top = inverse.mT @ (z.T @ data).reshape(n_blocks, width, -1)
+        rest = data - z @ (inverse @ top).reshape(n_blocks * width, -1)
+        stacked = np.vstack([top.reshape(n_blocks * width, -1), np.linalg.qr(rest, mode="r")])
+        # What rounding leaves of a constant column must not be scaled up to unit length.
+        stacked[:, 1:-1] *= np.isfinite(design.reduction.lengths)
+        self._columns = np.ascontiguousarray(stacked.T)
+        # For each block, Z in the coordinates of `top`.
+        self._loading = (vectors * lengths).mT
+        within_block = [at[:1] if by_level else at for at in self._positions]
+        self._patterns = np.array([x for at in within_block for x in self._patterns_of(at)])
 
     def _z(self, design: DesignData, n_effects: int) -> sparse.csr_array:
         parts = zip(design.spec.groupings, design.rows.groups, self._positions, strict=True)
@@ -91,34 +64,35 @@ class GroupEffects:
         starts = np.arange(len(values) + 1) * values.shape[1]
         return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), n_effects))
 
-    def root(self, roots: list[np.ndarray]) -> np.ndarray:
-        """Give the root of one block's covariance."""
-        whole = np.zeros(self.loading.shape[1:])
-        for at, root in zip(self._positions, roots, strict=True):
-            at = at[:1] if self._by_level else at
-            whole[at[:, :, None], at[:, None, :]] = root
-        return whole
+    def _patterns_of(self, positions: np.ndarray) -> Iterator[np.ndarray]:
+        for i, j in zip(*np.tril_indices(positions.shape[1]), strict=True):
+            product = self._loading[..., positions[:, i]] @ self._loading[..., positions[:, j]].mT
+            yield (product if i == j else product + product.mT).ravel()
 
-    def whiten(self, root: np.ndarray, columns: np.ndarray | slice) -> tuple[np.ndarray, float]:
-        """Give the triangle of some columns under this covariance, and half its log determinant."""
-        scaled, top = self.loading @ root, self.top[:, :, columns]
-        if len(root) == 1:
-            lower = np.hypot(1, scaled)
-            top = top / lower
-        else:
-            lower = np.linalg.cholesky(np.eye(len(root)) + scaled @ scaled.mT)
-            top = np.linalg.solve(lower, top)
-        stacked = np.vstack([top.reshape(-1, top.shape[2]), self.bottom[:, columns]])
-        log_det = np.log(np.diagonal(lower, axis1=1, axis2=2)).sum()
-        return np.asarray(np.linalg.qr(stacked, mode="r")), float(log_det)
+    def new_whitening(self) -> Whitening:
+        """Lay the data out for compiled code, with a workspace of its own."""
+        root, width = np.zeros((sum(self._sizes),) * 2), self._loading.shape[1]
+        return Whitening(self._columns, np.array(self._sizes), self._patterns, width, root)
 
     def draw(
-        self, root: np.ndarray, coefficients: np.ndarray, sigma: float, rng: np.random.Generator
+        self,
+        thetas: np.ndarray,
+        coefficients: np.ndarray,
+        sigma: np.ndarray,
+        rng: np.random.Generator,
     ) -> list[np.ndarray]:
-        """Draw each term's effects, by level, given the coefficients of ``[1, X]``."""
-        scaled, residual = self.loading @ root, self.top @ np.append(-coefficients, 1)
-        # The penalised least squares solution for a perturbed problem is an exact draw.
-        noise = sigma * rng.standard_normal((2, *residual.shape, 1))
-        pull = scaled.mT @ (residual[..., None] + noise[0]) + noise[1]
-        effects = (root @ np.linalg.solve(np.eye(len(root)) + scaled.mT @ scaled, pull)).ravel()
-        return [effects[at] for at in self._positions]
+        """Draw each term's effects, by draw and level, given the coefficients of ``[1, X]``."""
+        whitening, (n_blocks, width, _) = self.new_whitening(), self._loading.shape
+        terms = list(zip(self._positions, roots_of(whitening, thetas)[0], strict=True))
+        top = self._columns[:, : n_blocks * width]
+
+        def times(blocks: np.ndarray, x: np.ndarray) -> np.ndarray:
+            return (blocks @ x.T.reshape(n_blocks, width, -1)).reshape(-1, len(x)).T
+
+        # A draw from the prior, corrected by its regression on what it leaves unexplained.
+        effects, noise = sigma[:, None] * rng.standard_normal((2, len(sigma), top.shape[1]))
+        for at, root in terms:
+            effects[:, at] = effects[:, at] @ root.mT
+        residual = top[-1] - coefficients @ top[:-1] - times(self._loading, effects) - noise
+        pull = times(self._loading.mT, divided(whitening, thetas, residual))
+        return [effects[:, at] + pull[:, at] @ root @ root.mT for at, root in terms]

@@ -8,8 +8,11 @@ from scipy import linalg, stats
 
 import pymc_heredity as ph
 from pymc_heredity.design.design import check_design
-from pymc_heredity.marginals.group_effects import GroupEffects, covariance_of
+from pymc_heredity.marginals.group_effects import GroupEffects
+from pymc_heredity.results.monte_carlo import mixing
 from pymc_heredity.sampling.workers import run_on_threads
+from pymc_heredity.search.runtime.jit import entry_point
+from pymc_heredity.search.scorers.whitening import factorise, roots_of, triangles
 from tests import oracle
 from tests.helpers import COEF_PRIORS, fit, probabilities, simulated
 
@@ -93,13 +96,53 @@ def check_by_quadrature(groups, options, coef_prior):
     assert abs(angle.mean() - expected) < 4 * angle.std() / 800**0.5
 
 
+@pytest.mark.slow
+def test_correlated_slopes_against_importance_sampling_from_the_prior():
+    rng, size, design = np.random.default_rng(0), 10_000, ph.Design("y ~ a", DATA)
+    truth, x = oracle.Space(design.space), stats.zscore(DATA.a.to_numpy(), ddof=1)
+    # In two dimensions an LKJ(2) correlation is a stretched Beta(2, 2).
+    angles, rho = rng.uniform(0, np.pi / 2, (2, size)), 2 * rng.beta(2, 2, size) - 1
+    patterns = np.array([np.ones((N, N)), np.outer(x, x), np.add.outer(x, x)]) * (Z @ Z.T)
+    joint = [
+        dense_scores(
+            design,
+            truth,
+            np.eye(N) + np.tensordot([s * s, t * t, r * s * t], patterns, 1),
+            design.y,
+            ph.GPrior(),
+        )
+        for s, t, r in zip(*np.tan(angles), rho, strict=True)
+    ]
+    joint = oracle.normalised(np.array(joint) + truth.log_priors(ph.HOP()))
+    weights = joint.sum(axis=1)
+    values = np.column_stack(
+        [*angles, rho, rho**2, joint @ truth.gamma / (weights + 1e-300)[:, None]]
+    )
+    expected = weights @ values
+
+    found = fit("y ~ a + (a | site)", DATA, coef_prior=ph.GPrior()).posterior
+    series = [np.arctan(found[f"{name}|site_sigma"] / found["sigma"]) for name in "1a"]
+    series = np.dstack(
+        [*series, found["1,a|site_corr"], found["1,a|site_corr"] ** 2, found["gamma"]]
+    )
+    error = np.hypot(mixing(series).mcse, np.sqrt(weights**2 @ (values - expected) ** 2))
+    assert (abs(series.mean(axis=(0, 1)) - expected) < 4 * error).all()
+    assert error.max() < 0.02
+
+
+@entry_point
+def _log_weight(whitening, theta, factor):
+    return factorise(whitening, theta, factor)
+
+
 @pytest.mark.parametrize(
     "groups", ["(a | site)", "(a || site)", "(0 + a | site) + (1 | rater)", "(a | rater/site)"]
 )
 def test_whitening_and_the_effects_match_dense_algebra(groups):
     design = check_design(ph.Design(f"y ~ a + b + {groups}", DATA))
     effects, rng = GroupEffects(design), np.random.default_rng(0)
-    roots = covariance_of(rng.normal(0, 0.5, effects.n_parameters), effects.sizes).roots
+    whitening, theta = effects.new_whitening(), rng.normal(0, 0.5, (1, effects.n_parameters))
+    roots = [root for [root] in roots_of(whitening, theta)[0]]
     columns, covariance = [], []
     for grouping, root in zip(design.spec.groupings, roots, strict=True):
         labels = DATA[list(grouping.term.factors)].astype(str).agg(":".join, axis=1)
@@ -111,17 +154,15 @@ def test_whitening_and_the_effects_match_dense_algebra(groups):
     z, prior = np.hstack(columns), linalg.block_diag(*covariance)
     data, v = np.vstack(list(design.blocks())), np.eye(N) + z @ prior @ z.T
 
-    upper, log_det = effects.whiten(effects.root(roots), slice(None))
+    [upper] = triangles(whitening, theta, np.arange(4))
     np.testing.assert_allclose(upper.T @ upper, data.T @ np.linalg.solve(v, data), atol=1e-9)
-    assert log_det == pytest.approx(np.linalg.slogdet(v)[1] / 2)
+    log_weight = _log_weight(whitening, theta[0], np.empty(whitening.patterns.shape[1]))
+    [log_prior] = roots_of(whitening, theta)[1]
+    assert log_prior - log_weight == pytest.approx(np.linalg.slogdet(v)[1] / 2)
 
     beta, gain = np.array([0.1, 0.2, -0.3]), prior @ z.T @ np.linalg.inv(v)
-    draws = np.array(
-        [
-            np.concatenate([x.ravel() for x in effects.draw(effects.root(roots), beta, 0.7, rng)])
-            for _ in range(2000)
-        ]
-    )
+    given = np.tile(theta, (2000, 1)), np.tile(beta, (2000, 1)), np.full(2000, 0.7)
+    draws = np.hstack([x.reshape(2000, -1) for x in effects.draw(*given, rng)])
     sd = 0.7 * np.sqrt(np.diag(prior - gain @ z @ prior))
     assert (
         abs(draws.mean(axis=0) - gain @ (data[:, -1] - data[:, :-1] @ beta)) < 4.5 * sd / 2000**0.5
@@ -131,11 +172,12 @@ def test_whitening_and_the_effects_match_dense_algebra(groups):
 
 def test_the_prior_of_correlations_is_lkj():
     grid = np.linspace(-4, 4, 27)
-    points = [
-        covariance_of(np.array([0, 0, 0, *x]), [3]) for x in itertools.product(grid, repeat=3)
-    ]
-    weights = oracle.normalised(np.array([point.log_prior for point in points]))
-    second = np.tensordot(weights, [(p.roots[0] @ p.roots[0].T) ** 2 for p in points], 1)
+    whitening = GroupEffects(
+        check_design(ph.Design("y ~ a + (a + c | site)", DATA))
+    ).new_whitening()
+    thetas = np.array([[0, 0, 0, *x] for x in itertools.product(grid, repeat=3)])
+    [roots], log_priors = roots_of(whitening, thetas)
+    second = np.tensordot(oracle.normalised(log_priors), (roots @ roots.mT) ** 2, 1)
     # Under LKJ(2) in three dimensions each correlation has variance 1 / 6.
     np.testing.assert_allclose(second, np.where(np.eye(3), 1, 1 / 6), atol=1e-4)
 
@@ -231,8 +273,7 @@ def test_the_limit_on_the_variance_ratio_is_announced():
 
 
 @pytest.mark.filterwarnings("ignore:This run cannot be trusted")
-@pytest.mark.parametrize(("levels", "threads"), [(8, 1), (200, 2)])
-def test_threads_are_used_where_they_help_and_change_nothing(monkeypatch, levels, threads):
+def test_threads_are_used_and_change_nothing(monkeypatch):
     used = []
 
     def counting(workers, cores, report):
@@ -240,10 +281,10 @@ def test_threads_are_used_where_they_help_and_change_nothing(monkeypatch, levels
         return run_on_threads(workers, cores, report)
 
     monkeypatch.setattr("pymc_heredity.sampling.exploration.run_on_threads", counting)
-    data = simulated(600).assign(site=np.arange(600) % levels, rater=np.arange(600) % 3)
+    data = simulated(600).assign(site=np.arange(600) % 8, rater=np.arange(600) % 3)
     options = {"draws": 10, "tune": 10, "chains": 2}
     one, two = (fit("y ~ a + (1|site) + (1|rater)", data, **options, cores=n) for n in (1, 2))
-    assert used == [1, threads]
+    assert used == [1, 2]
     assert one["posterior"].equals(two["posterior"])
 
 
