@@ -11,17 +11,25 @@ from pymc_heredity.design.data import DesignData
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.marginals.laplace import LaplaceMarginal, separation_notices
 from pymc_heredity.marginals.marginal import Marginal, Parameters
+from pymc_heredity.marginals.probit_expansion import Expander
 from pymc_heredity.marginals.probit_integral import NUMPY, probit_log_marginal
 from pymc_heredity.priors.coefficient import CoefficientPrior, GPrior, Intrinsic
 from pymc_heredity.search.keys import by_model
 from pymc_heredity.search.scorers.bayes_factors import latent_bayes_factors
 from pymc_heredity.search.scorers.columns import columns_of
+from pymc_heredity.search.scorers.deviates import NO_EXPANSIONS, Expansions, new_deviates
 from pymc_heredity.search.scorers.gaussian import new_gaussian
 from pymc_heredity.search.scorers.probit import Probit, set_latent
 from pymc_heredity.search.walk.scoring import Nuisance, Scoring
 from pymc_heredity.search.walk.thinning import Budget
 
 _JUMPS_PER_SWEEP = 4
+_JUMPS_PER_DEVIATES = 8
+# A few sweeps of the latent variables free a chain from where the expansions are poor.
+_LATENT_SHARE = 0.05
+# The information in a row with 6% of events, against that in its latent variable.
+_LITTLE_INFORMATION = 0.25
+_FEW_TERMS = 8
 _CHECKED_FOR_SEPARATION = 200
 
 
@@ -42,6 +50,8 @@ class LatentMarginal(Marginal):
     def budget(self) -> Budget:
         """Sweeps cost in proportion to the rows, and outdate every score."""
         scorings = int(np.clip(1_500_000 // (len(self.design.rows.y) + 500), 200, 2000))
+        if self._uses_deviates:
+            return Budget(first=_JUMPS_PER_DEVIATES, most=64, scorings=scorings)
         return Budget(first=4 * _JUMPS_PER_SWEEP, most=256, scorings=scorings)
 
     def g(self, p: Any) -> Any:
@@ -69,9 +79,13 @@ class LatentMarginal(Marginal):
             latent_in_frame=np.empty(frame.shape[1]),
             offset=offset,
             offset_in_frame=offset @ frame,
+            deviates=new_deviates(self._expansions if self._uses_deviates else NO_EXPANSIONS),
+            latent_share=_LATENT_SHARE if self._uses_deviates else 1.0,
+            has_latent=np.ones(1, bool),
         )
         set_latent(scorer, draw_latent(y, offset - offset.mean() + special.ndtri(y.mean()), rng))
-        nuisance = Nuisance(_JUMPS_PER_SWEEP, size=frame.shape[1])
+        period = _JUMPS_PER_DEVIATES if self._uses_deviates else _JUMPS_PER_SWEEP
+        nuisance = Nuisance(period, size=frame.shape[1])
         return Scoring(scorer, self.proposal_weights, nuisance=nuisance, memo_edges=0)
 
     def draw(
@@ -97,6 +111,17 @@ class LatentMarginal(Marginal):
             return probit_log_marginal(NUMPY, self.design, self.g, columns, self.design.rows.y)
 
         return np.array([*map(log_marginal, reduction.active(models))]) - log_marginal(np.arange(0))
+
+    @cached_property
+    def _uses_deviates(self) -> bool:
+        """Whether mixing better is worth a pass over the rows for each model scored."""
+        share = self.design.rows.y.mean()
+        information = np.exp(-(special.ndtri(share) ** 2)) / (2 * np.pi * share * (1 - share))
+        return information < _LITTLE_INFORMATION or self.design.space.n_terms <= _FEW_TERMS
+
+    @cached_property
+    def _expansions(self) -> Expansions:
+        return Expander(self.design, self.g).expansions()
 
     @cached_property
     def _frame_rows(self) -> np.ndarray:

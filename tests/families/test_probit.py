@@ -9,6 +9,7 @@ from pymc_heredity.design.design import check_design
 from pymc_heredity.results.monte_carlo import mixing
 from pymc_heredity.search.runtime.jit import entry_point
 from pymc_heredity.search.scorers import probit
+from pymc_heredity.search.scorers.normal_tail import sum_log_ndtr
 from tests import oracle
 from tests.helpers import fit, new_chain, reference, simulated
 
@@ -56,9 +57,15 @@ def test_the_reference_through_pm_sample(potential):
     assert abs(shares - ph.predict(idata, DATA)["mean"].to_numpy()).max() < 4 * 0.5 / 200**0.5
 
 
+@pytest.mark.parametrize(
+    "latent_share", [1.0, *(pytest.param(x, marks=pytest.mark.slow) for x in (0.5, 0.0))]
+)
 @pytest.mark.parametrize("with_offset", [False, True])
-def test_a_tiny_table_against_importance_sampling_from_the_prior(with_offset):
+def test_a_tiny_table_against_importance_sampling_from_the_prior(
+    monkeypatch, with_offset, latent_share
+):
     """With eight rows, a slip in any one of the updates would move these moments."""
+    monkeypatch.setattr("pymc_heredity.marginals.latent._LATENT_SHARE", latent_share)
     n, rng, prior = 8, np.random.default_rng(0), ph.HOP(1, 1)
     data = simulated(n).assign(y=[0, 1] * 4, o=np.linspace(-1, 2, n) * with_offset)
     with pytest.warns(ph.HeredityWarning, match="rarer outcome"):
@@ -91,6 +98,75 @@ def test_a_tiny_table_against_importance_sampling_from_the_prior(with_offset):
     assert (abs(series.mean(axis=0) - expected) < 4 * error).all()
     assert error[:3].max() < 0.005
     assert (error[-3:] < 0.02 * expected[-3:]).all()
+
+
+def rare_events():
+    """Fifteen events, none of them at level v, in few distinct rows. `twin` is aliased with `a`."""
+    rng = np.random.default_rng(4)
+    a, level = rng.integers(0, 4, 1200), rng.choice(list("uv"), 1200, p=[0.8, 0.2])
+    data = pd.DataFrame({"a": a, "twin": 2 * a, "f": level, "o": rng.integers(0, 2, 1200) / 2})
+    risk = special.ndtr(-2.8 + 0.25 * a + data.o) * (level == "u")
+    return data.assign(y=(risk / rng.random(1200)).rank(ascending=False).le(15).astype(int))
+
+
+@pytest.mark.filterwarnings("ignore::pymc_heredity.HeredityWarning")
+def test_rare_events_against_quadrature():
+    data, prior = rare_events(), ph.HOP(1, 1)
+    design = ph.Design("y ~ a + twin + f", data, offset="o", **PROBIT)
+    truth, n, full = oracle.Space(design.space), len(data), design.X - design.X.mean(axis=0)
+    _, rows, counts = np.unique(
+        np.column_stack([full, data.o, data.y]), axis=0, return_index=True, return_counts=True
+    )
+    sign, offset = 2 * design.y[rows] - 1, data.o.to_numpy()[rows]
+    log_masses, means = [], []
+    for gamma in truth.gamma:
+        left, singular, _ = np.linalg.svd(full * design.expand(gamma), full_matrices=False)
+        basis = np.column_stack([np.ones(n), left[:, singular > 1e-8] * n**0.5])[rows]
+        rank, step = basis.shape[1], 0.1
+        axes = [np.arange(-4.6, -1.9, step), *[np.arange(-3, 3, step)] * (rank - 1)]
+        grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, rank)
+        eta = grid @ basis.T
+        log_mass = special.log_ndtr(sign * (eta + offset)) @ counts
+        log_mass += (stats.norm.logpdf(grid[:, 1:], 0, (2 / rank) ** 0.5) + np.log(step)).sum(
+            axis=1
+        )
+        log_masses.append(special.logsumexp(log_mass))
+        means.append([*gamma, *(oracle.normalised(log_mass) @ np.hstack([eta, eta**2]))])
+    expected = oracle.normalised(np.array(log_masses) + truth.log_priors(prior)) @ means
+
+    chain = new_chain(design, prior)
+    chain.run(100, 8)
+    draws = chain.run(20_000, 8)
+    eta = draws.state @ check_design(design).frame[0][rows].T
+    series = np.hstack([draws.gamma, eta, eta**2])
+    found = mixing(series[None])
+    assert (abs(series.mean(axis=0) - expected) < 4 * found.mcse).all()
+    # The latent variables alone give under a hundred.
+    assert found.ess.min() > 3000
+
+
+@pytest.mark.filterwarnings("ignore::pymc_heredity.HeredityWarning")
+def test_rare_events_mix_where_terms_matter_only_together():
+    rng = np.random.default_rng(2)
+    data = pd.DataFrame(rng.normal(size=(2000, 1)) + 0.1 * rng.normal(size=(2000, 3)))
+    data.columns = list("abc")
+    data["y"] = (5 * (data.a - data.b) + rng.normal(size=2000) > 2.6).astype(int)
+    options = {"draws": 400, "tune": 50, "chains": 2, "thin": 8, **PROBIT}
+    one, two = (fit("y ~ .", data, cores=n, **options)["posterior"] for n in (1, 2))
+    assert one.equals(two)
+    assert mixing(np.dstack([one["intercept"], one["beta"][..., :2]])).ess.min() > 300
+
+
+@entry_point
+def _log_ndtr(x, ones, out):
+    for i in range(len(x)):
+        out[i] = sum_log_ndtr(x[i : i + 1], ones)
+
+
+def test_the_table_of_the_normal_tail():
+    x = np.append(np.linspace(-45, 12, 100_003), [-20, 9, -1e8, 1e8, np.inf, np.nan])
+    _log_ndtr(x, np.ones(1), found := np.empty(len(x)))
+    np.testing.assert_allclose(found, special.log_ndtr(x), rtol=1e-14, atol=1e-12)
 
 
 @entry_point

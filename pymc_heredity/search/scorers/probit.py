@@ -4,6 +4,10 @@ Given z the model is Gaussian with unit variance, so the Gaussian scorer does th
 coordinates of an orthonormal `frame` of all the columns. Between jumps, `_update` draws the
 coefficients given z, then z given them, then a common scale for z with the coefficients
 integrated out. That last move is the parameter expansion of Liu and Wu (1999).
+
+Where z says much more than y does, as when events are rare, it holds the chain back. Then most
+runs of jumps are made given the `deviates` instead, with z integrated out. Either is drawn afresh
+given the model and its coefficients, so the chain may change between them at any update.
 """
 
 import math
@@ -14,6 +18,13 @@ import numpy as np
 from pymc_heredity.search.runtime.internals import by_reference
 from pymc_heredity.search.runtime.jit import compiled, entry_point, inlined_early
 from pymc_heredity.search.runtime.vectors import add_multiple, copy, dot, fill, normalise
+from pymc_heredity.search.scorers.deviates import (
+    Deviates,
+    score_given_deviates,
+    score_neighbours_given_deviates,
+    set_deviates,
+    update_deviates,
+)
 from pymc_heredity.search.scorers.gaussian import (
     GaussianScorer,
     build_basis,
@@ -26,7 +37,8 @@ from pymc_heredity.search.scorers.interface import register_scorer
 class Probit(NamedTuple):
     """The scorer. `base` spans the intercept and base columns in the frame's coordinates.
 
-    `latent` and `offset` are followed by their coordinates.
+    `latent` and `offset` are followed by their coordinates. Scores are given the latent variables
+    while `has_latent`, which follows an update with probability `latent_share`.
     """
 
     gaussian: GaussianScorer
@@ -37,6 +49,9 @@ class Probit(NamedTuple):
     latent_in_frame: np.ndarray
     offset: np.ndarray
     offset_in_frame: np.ndarray
+    deviates: Deviates
+    latent_share: float
+    has_latent: np.ndarray
 
 
 @compiled
@@ -102,19 +117,25 @@ def _draw_scale(s: Probit, rank: int, shrinkage: float, rng: np.random.Generator
 
 
 @compiled
-def _update(
-    s: Probit, members: np.ndarray, rng: np.random.Generator, tuning: bool, fit: np.ndarray
+def _rank_and_shrinkage(s: Probit, members: np.ndarray) -> tuple[int, float]:
+    rank, g = build_basis(s.gaussian, members, -1), s.gaussian.bayes_factors.scale
+    return rank, 1 - 1 / (1 + g[min(rank, len(g) - 1)])
+
+
+@compiled
+def _draw_fit(
+    s: Probit, rank: int, shrinkage: float, rng: np.random.Generator, fit: np.ndarray
 ) -> None:
-    """Update the latent variables, and leave the drawn linear predictor's coordinates in `fit`."""
-    z, g = s.latent, s.gaussian.bayes_factors.scale
-    rank = build_basis(s.gaussian, members, -1)
-    shrinkage = 1 - 1 / (1 + g[min(rank, len(g) - 1)])
     fill(0.0, fit)
     for direction in s.base:
         _draw_along(s, direction, 1.0, rng, fit)
     for direction in s.gaussian.basis[:rank]:
         _draw_along(s, direction, shrinkage, rng, fit)
 
+
+@compiled
+def _draw_latent(s: Probit, fit: np.ndarray, rng: np.random.Generator) -> None:
+    z = s.latent
     copy(s.offset, z)
     for i in range(len(fit)):
         add_multiple(fit[i], s.frame[i], z)
@@ -122,20 +143,42 @@ def _update(
         z[row] = s.sign[row] * normal_above(-s.sign[row] * z[row], rng)
     for i in range(len(fit)):
         s.latent_in_frame[i] = dot(z, s.frame[i])
-    _draw_scale(s, rank, shrinkage, rng)
-    _observe_latent(s)
+
+
+@compiled
+def _update(
+    s: Probit, members: np.ndarray, rng: np.random.Generator, tuning: bool, fit: np.ndarray
+) -> None:
+    """Update what scores are given, and leave the drawn linear predictor's coordinates in `fit`."""
+    rank, shrinkage = _rank_and_shrinkage(s, members)
+    if s.has_latent[0]:
+        _draw_fit(s, rank, shrinkage, rng, fit)
+    if s.latent_share < 1:
+        if s.has_latent[0]:
+            set_deviates(s.deviates, members, fit)
+        update_deviates(s.deviates, members, rng, fit)
+        s.has_latent[0] = rng.random() < s.latent_share
+    if s.has_latent[0]:
+        _draw_latent(s, fit, rng)
+        _draw_scale(s, rank, shrinkage, rng)
+        _observe_latent(s)
 
 
 @inlined_early
 def _score_model(s: Probit, members: np.ndarray) -> float:
-    return score_gaussian(s.gaussian, members)
+    if s.has_latent[0]:
+        return score_gaussian(s.gaussian, members)
+    return score_given_deviates(s.deviates, members)
 
 
 @inlined_early
 def _score_neighbours(
     s: Probit, members: np.ndarray, switched: np.ndarray, out: np.ndarray
 ) -> None:
-    score_gaussian_neighbours(s.gaussian, members, switched, out)
+    if s.has_latent[0]:
+        score_gaussian_neighbours(s.gaussian, members, switched, out)
+    else:
+        score_neighbours_given_deviates(s.deviates, members, switched, out)
 
 
 register_scorer(Probit, _score_model, _score_neighbours, _update)
