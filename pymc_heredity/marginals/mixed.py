@@ -34,7 +34,7 @@ class MixedMarginal(Marginal):
     """A Gaussian response with effects that vary over groups."""
 
     nuisance = "the variances of the group effects"
-    budget = Budget(first=_JUMPS_PER_SWEEP, most=3 * _JUMPS_PER_SWEEP, scorings=4000)
+    budget = Budget(first=3 * _JUMPS_PER_SWEEP, most=3 * _JUMPS_PER_SWEEP, scorings=4000)
 
     @cached_property
     def effects(self) -> GroupEffects:

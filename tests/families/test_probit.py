@@ -141,7 +141,6 @@ def test_rare_events_against_quadrature():
     series = np.hstack([draws.gamma, eta, eta**2])
     found = mixing(series[None])
     assert (abs(series.mean(axis=0) - expected) < 4 * found.mcse).all()
-    # The latent variables alone give under a hundred.
     assert found.ess.min() > 3000
 
 
