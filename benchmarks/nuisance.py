@@ -5,13 +5,10 @@ are CPU time. Effective draws are those of the worst parameter or indicator.
 """
 
 import argparse
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -19,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from revision import exported
 from scipy import optimize, special
 
 import pymc_heredity as ph
@@ -120,10 +118,8 @@ def main() -> None:
     parser.add_argument("--only", default="", help="run the cases whose names have this text")
     parser.add_argument("--seeds", type=int, default=2)
     arguments = parser.parse_args()
-    archive = subprocess.check_output(["git", "archive", arguments.commit], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(earlier, filter="data")
-        compare(Path(earlier), [name for name in CASES if arguments.only in name], arguments.seeds)
+    with exported(arguments.commit) as earlier:
+        compare(earlier, [name for name in CASES if arguments.only in name], arguments.seeds)
 
 
 if __name__ == "__main__":

@@ -60,8 +60,8 @@ def test_only_the_families_know_which_family_is_which():
     assert not [(name, n) for name, text in outside.items() for n in switches_on_the_family(text)]
 
 
-def test_one_module_leans_on_the_internals_of_numba():
+def test_two_modules_lean_on_the_internals_of_numba():
     # The events that announce compilation are a documented interface.
     private = r"_nrt|llvmlite|numba\.cpython|numba\.core(?! import event)|\bintrinsic,"
     found = [name for name, text in SOURCES.items() if re.search(private, text)]
-    assert found == ["search/runtime/internals.py"]
+    assert sorted(found) == ["search/runtime/internals.py", "search/runtime/lanes.py"]

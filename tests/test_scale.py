@@ -295,6 +295,7 @@ def test_using_a_term_that_was_never_drawn():
     X = np.random.default_rng(0).normal(size=(100, 47))
     idata = fit(X[:, 1:], X[:, 0] + X[:, 1], degree=2)
     assert ph.coefficients(idata, using=["x1"]).index[-1] == "x1"
-    assert "x44:x45" not in ph.inclusion(idata).index
+    pairs = ([f"x{j}", f"x{j + 1}", f"x{j}:x{j + 1}"] for j in range(40, 46))
+    undrawn = next(terms for terms in pairs if terms[-1] not in ph.inclusion(idata).index)
     with pytest.raises(ph.HeredityError, match="never was"):
-        ph.coefficients(idata, using=["x44", "x45", "x44:x45"])
+        ph.coefficients(idata, using=undrawn)

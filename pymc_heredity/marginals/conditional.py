@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 
 from pymc_heredity.priors.mixture import Law, PosteriorOfG
 
@@ -25,7 +25,7 @@ class Triangle(NamedTuple):
         noise = sigma[:, None] * np.sqrt(shrinkage) * rng.standard_normal(shrinkage.shape)
         drawn = shrinkage * self.projected + noise
         if self.upper.ndim == 2:
-            return solve_triangular(self.upper, drawn.T).T
+            return lapack.dtrtrs(self.upper, drawn.T)[0].T
         return np.linalg.solve(self.upper, drawn[..., None])[..., 0]
 
 

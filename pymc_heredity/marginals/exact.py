@@ -1,6 +1,5 @@
 """The Gaussian linear model, where everything is exact."""
 
-from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -28,18 +27,11 @@ _MAX_ENUMERATED = 10**11
 _CHEAP_WORK = 1 << 30
 # With more terms than this, scoring around hopeless proposals costs more than the table gains.
 _LARGE = 200
+_FEWER_NEIGHBOURS = {"local": 0.004, "intermediate": 0.001, "scan": 0.135}
 
 
 class ExactMarginal(Marginal):
     """Normal errors of unknown variance."""
-
-    @property
-    def jumps(self) -> Mapping[str, float]:  # type: ignore[override]
-        """In a large space a scan does more than an informed jump, for less."""
-        large = self.design.space.n_terms > _LARGE
-        return SURROGATE_JUMPS | (
-            {"local": 0.004, "intermediate": 0.001, "scan": 0.135} if large else {}
-        )
 
     @property
     def budget(self) -> Budget:
@@ -48,13 +40,13 @@ class ExactMarginal(Marginal):
         return Budget(4, 1024, 2000, rounds=25) if large else Budget(4, 1024, 600, rounds=80)
 
     def new_scoring(self, rng: np.random.Generator) -> Scoring:
-        scorer = self._scorer()
+        scorer, large = self._scorer(), self.design.space.n_terms > _LARGE
         return Scoring(
             scorer,
             self.proposal_weights,
-            early_rejection=self.design.space.n_terms > _LARGE,
+            early_rejection=large,
             surrogate=new_surrogate(scorer.columns, scorer.bayes_factors, self._seeks_aliases),
-            jumps=self.jumps,
+            jumps=SURROGATE_JUMPS | (_FEWER_NEIGHBOURS if large else {}),
         )
 
     def draw(

@@ -1,6 +1,5 @@
 """Any family with a `log_likelihood`, by Laplace's approximation."""
 
-from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -40,11 +39,6 @@ class LaplaceMarginal(Marginal):
     @property
     def _is_small(self) -> bool:
         return len(self.design.rows.y) * self.design.space.n_terms <= _SMALL
-
-    @property
-    def jumps(self) -> Mapping[str, float]:  # type: ignore[override]
-        """The local and intermediate jumps fit every neighbour."""
-        return SURROGATE_JUMPS if self._is_small else _WITHOUT_NEIGHBOURS
 
     @property
     def budget(self) -> Budget:
@@ -125,7 +119,7 @@ class LaplaceMarginal(Marginal):
             surrogate=new_surrogate(columns, table, self._seeks_aliases, total, guide.offsets),
             update_cost=4 / (n_rows + 200),
             passes=int(np.clip(n_rows // 200, 4, 16)),
-            jumps=self.jumps,
+            jumps=SURROGATE_JUMPS if self._is_small else _WITHOUT_NEIGHBOURS,
             conditioning=self._is_small,
         )
 

@@ -123,7 +123,7 @@ class _Drawer:
         return column_blocks(source.basis, self._factors[columns], weights)
 
     def _factorised(self, columns: np.ndarray) -> np.ndarray:
-        """Give R of the weighted columns and linear predictor: by cross-products if that is safe."""
+        """Give R of the weighted columns and linear predictor, from cross-products if safe."""
         newton, size = self._scorer.newton, len(columns)
         root, products = np.sqrt(newton.rows.curvature), np.zeros((size, size + 1))
         for rows, x in self._blocks(columns, root):

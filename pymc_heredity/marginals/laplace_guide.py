@@ -1,7 +1,7 @@
 """Finding a good fit to expand a likelihood about, and what its surrogate still gets wrong."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,7 @@ from pymc_heredity.marginals.expansion import expand
 from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.priors.model import HOP, cells_of
 from pymc_heredity.search.keys import by_model
+from pymc_heredity.search.prior.effects import new_effects
 from pymc_heredity.search.scorers.bayes_factors import BayesFactors, new_bayes_factors
 from pymc_heredity.search.scorers.columns import Source, wide_columns
 from pymc_heredity.search.scorers.laplace import (
@@ -23,17 +24,15 @@ from pymc_heredity.search.scorers.laplace import (
 from pymc_heredity.search.scorers.newton import log_likelihoods
 from pymc_heredity.search.scorers.quasi_newton import NO_EXPANSION, Expansion
 from pymc_heredity.search.scorers.surrogate import surrogate_scores
-from pymc_heredity.search.walk.chain import Chain
+from pymc_heredity.search.walk.proposer import new_proposer
+from pymc_heredity.search.walk.scan import Scan, new_scan, wander
 from pymc_heredity.search.walk.scoring import Scoring
-from pymc_heredity.search.walk.settings import Settings
-from pymc_heredity.search.walk.table import new_jump_table
 from pymc_heredity.space.graph import as_models
 
 # With this many degrees of freedom a Gaussian model's variance is as good as known.
 _KNOWN_VARIANCE = 1e20
 # The scans of each stage. The first stages only approach the posterior.
 _APPROACH, _LEARNING = (2, 2, 2), (24, 48, 48)
-_SCANS = Settings.checked({"scan": 1}, 0.5, 1)
 _RIDGE = 0.3
 _MOST_LEFT_OUT, _MOST_CORRECTED = 60, 400
 # A mean weighted square of the change in the linear predictor that is not worth a new expansion.
@@ -93,34 +92,60 @@ def find_guide(scorers: Scorers, scoring_of: Callable[[Guide], Scoring]) -> Guid
     cells, gamma = cells_of(HOP(), design.space), np.zeros(design.space.n_terms, dtype=bool)
     wanted = None if design.is_wide else np.arange(len(scorer.source.factors))
     fit_model(scorer, np.empty(0, np.int32))
-    centre: Any = np.inf
+    centre, effects, stages = scorer.newton.linear, new_effects(cells), [*_APPROACH, *_LEARNING]
     scored: list[tuple[sparse.csr_array, np.ndarray]] = []
-    for stage, n_scans in enumerate([*_APPROACH, *_LEARNING]):
+    for stage, n_scans in enumerate(stages):
         linear, rows = scorer.newton.linear, scorer.newton.rows
-        if not np.average((linear - centre) ** 2, weights=rows.curvature) < _SETTLED:
+        if stage == 0 or np.average((linear - centre) ** 2, weights=rows.curvature) > _SETTLED:
             centre, expansion = linear, expand(scorer.newton, scorer.source, scorer.first, wanted)
-            cache = new_cache()
-        guide = Guide(expansion, np.zeros(len(gamma)), cache)
-        scoring = scoring_of(guide)._replace(passes=4, conditioning=False)
-        chain = Chain(cells, scoring, _SCANS, rng, keep_scored=True)
-        chain.gamma[:], scorer = gamma, scoring.scorer
-        chain.watch(None)
+        scoring = scoring_of(Guide(expansion, np.zeros(len(gamma)), new_cache()))
+        assert scoring.surrogate is not None
+        proposer, scorer = new_proposer(cells, scoring.weights, effects.parents), scoring.scorer
+        scan = new_scan(scoring.surrogate, effects, proposer, passes=4)
         if stage < len(_APPROACH):
             # A poor fit leaves residuals that would make every term look real.
             power = min(rows.curvature.sum() / max(rows.slope @ rows.slope, 1e-300), 1.0)
-            chain.wander(np.full(n_scans, power))
-            models = as_models(chain.gamma)
+            wander(scan, np.full(n_scans, power), gamma, rng)
+            visited = as_models(gamma)
         else:
             scored = scored or [_without_each(scorer, gamma)]
-            guide = guide._replace(offsets=_correct(scoring, scored))
-            chain.use(new_jump_table(None), guide.offsets)
-            draws, table = chain.run(n_scans // 2, 2), chain.take_scored()
-            models = as_models(draws.listed(draws.listed_terms), draws.listed_terms, len(gamma))
-            scored.append((table.models, table.score))
-        gamma = chain.gamma
-        if stage < len(_APPROACH) + len(_LEARNING) - 1:
-            _fit_mean(scorer, models)
-    return guide._replace(offsets=_correct(scoring, scored))
+            scoring.surrogate.offsets[:] = _correct(scoring, scored)
+            visited = _tested_scans(scan, scorer, gamma, n_scans, rng, scored)
+        if stage < len(stages) - 1:
+            _fit_mean(scorer, visited[::2])
+    return Guide(expansion, _correct(scoring, scored), new_cache())
+
+
+def _tested_scans(
+    scan: Scan,
+    scorer: Laplace,
+    gamma: np.ndarray,
+    n_scans: int,
+    rng: np.random.Generator,
+    scored: list[tuple[sparse.csr_array, np.ndarray]],
+) -> sparse.csr_array:
+    """Move `gamma` by scans that the true score tests, add to `scored`, and give the path.
+
+    Untested, they would sink into models that the surrogate overrates.
+    """
+    errors: dict[bytes, float] = {}
+
+    def error(model: sparse.csr_array) -> float:
+        members = model.indices.astype(np.int32)
+        if (key := members.tobytes()) not in errors:
+            scored.append((model, np.array([score := fit_model(scorer, members)])))
+            errors[key] = score - float(surrogate_scores(scan.surrogate, model)[0])
+        return errors[key]
+
+    path = [as_models(gamma)]
+    for _ in range(n_scans):
+        wander(scan, np.ones(1), end := gamma.copy(), rng)
+        if not error(path[-1]) - error(proposal := as_models(end)) > rng.standard_exponential():
+            gamma[:] = end
+            path.append(proposal)
+        else:
+            path.append(path[-1])
+    return sparse.vstack(path[1:], format="csr")
 
 
 def _without_each(scorer: Laplace, gamma: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
@@ -157,7 +182,7 @@ def fit_offsets(scoring: Scoring, models: sparse.csr_array, scores: np.ndarray) 
     counts = np.bincount(models[rows].indices, minlength=len(offsets))
     terms = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MOST_CORRECTED)]
     x, errors = models[rows][:, terms].toarray().astype(float), scores[rows] - errors[rows]
-    weights, step = np.ones(len(rows)), 0.0
+    weights, step = np.ones(len(rows)), np.zeros(len(terms))
     for _ in range(4 if len(rows) else 0):
         centred, y = x - np.average(x, 0, weights), errors - np.average(errors, 0, weights)
         weighted = centred.T * weights

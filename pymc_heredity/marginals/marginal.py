@@ -1,7 +1,6 @@
 """What the rest of the package asks of a marginal likelihood."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
@@ -21,7 +20,6 @@ from pymc_heredity.search.scorers.columns import Source, build_columns, correlat
 from pymc_heredity.search.walk.scored import Scored
 from pymc_heredity.search.walk.scoring import Scoring
 from pymc_heredity.search.walk.screening import ProposalWeights, new_proposal_weights, screen
-from pymc_heredity.search.walk.settings import DEFAULT_JUMPS
 from pymc_heredity.search.walk.thinning import Budget
 
 _ROWS_FOR_LIKENESS = 2000
@@ -51,14 +49,11 @@ class Marginal(ABC):
     ----------
     nuisance : str or None
         What a model's score depends on besides the model. Without any, scores are Bayes factors.
-    jumps : mapping
-        The default frequency of each kind of jump.
     cores : int
         The threads that `draw` may use.
     """
 
     nuisance: ClassVar[str | None] = None
-    jumps: Mapping[str, float] = DEFAULT_JUMPS
     cores = 1
 
     def __init__(self, design: DesignData, coef_prior: CoefficientPrior) -> None:
@@ -68,11 +63,6 @@ class Marginal(ABC):
     @abstractmethod
     def budget(self) -> Budget:
         """How much work a draw may take."""
-
-    @property
-    def gains_from_threads(self) -> bool:
-        """Whether chains run faster side by side than in turn."""
-        return True
 
     @abstractmethod
     def new_scoring(self, rng: np.random.Generator) -> Scoring:

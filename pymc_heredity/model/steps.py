@@ -128,8 +128,8 @@ class HeredityMetropolis(_Step):
     vars : variable or list, optional
         By default every `Heredity` variable of the model.
     jumps : mapping, optional
-        The frequency of each kind of jump. By default local 0.45, intermediate 0.3, global 0.05,
-        ancestry 0.15 and swap 0.05; the paper's mixture is
+        The frequency of each kind of jump: local, intermediate, global, ancestry, swap and scan.
+        The default suits the likelihood. The paper's mixture is
         ``{"local": 0.5, "intermediate": 0.4, "global": 0.1}``.
     posterior_weight : float
         How far local and intermediate proposals follow the posterior (1) and not chance (0).

@@ -69,7 +69,9 @@ def _arguments(run: Run) -> dict[str, Any]:
     for key in inspect.signature(fit).parameters:
         if key in run.settings and key not in unused:
             arguments[key] = run.settings[key]
-    given = {key: value for key, value in arguments.items() if value not in (None, [])}
+    given: dict[str, Any] = {
+        key: value for key, value in arguments.items() if value not in (None, [])
+    }
     if run.exact is None and run.settings.get("precision") is None:
         given["precision"] = None
     return given

@@ -1,6 +1,7 @@
 """The two ways in which `fit` explores a space: enumeration and sampling."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,9 +25,11 @@ from pymc_heredity.search.enumeration.tally import Tally
 from pymc_heredity.search.keys import find, keys_of
 from pymc_heredity.search.walk.draws import Draws
 from pymc_heredity.search.walk.jumps import JUMPS
-from pymc_heredity.search.walk.scored import merge
-from pymc_heredity.search.walk.settings import Settings, frequencies_of
+from pymc_heredity.search.walk.scored import Scored, merge
+from pymc_heredity.search.walk.settings import Settings
 from pymc_heredity.space.graph import as_models
+
+_FIRST_SURVEYED = 16
 
 
 def is_cheap_to_enumerate(marginal: Marginal) -> bool:
@@ -68,7 +71,6 @@ def sample_models(
         Worker(marginal, prior, settings, schedule, i / max(schedule.chains - 1, 1), stream)
         for i, stream in enumerate(rng.spawn(schedule.chains))
     ]
-    cores = schedule.cores if marginal.gains_from_threads else 1
 
     def execute(plan: Round, label: str) -> tuple[list[Output], bool]:
         for worker in workers:
@@ -76,16 +78,18 @@ def sample_models(
         total = schedule.chains * (plan.tune + plan.draws) or None
         with progress_bar(label, total, schedule.progressbar) as report:
             if client is None:
-                outputs, interrupted = run_on_threads(workers, cores, report)
+                outputs, interrupted = run_on_threads(workers, schedule.cores, report)
             else:
                 outputs, interrupted = run_on_cluster(workers, client, report)
         for worker, output in zip(workers, outputs, strict=True):
             worker.gamma, worker.rng = output.gamma, output.rng
         return outputs, interrupted
 
-    sample = sample_in_rounds(marginal, schedule, settings.thin, execute)
+    sample = sample_in_rounds(
+        marginal, schedule, settings.thin, execute, partial(_survey, marginal, prior)
+    )
     draws, terms = sample.draws, marginal.design.encoding.terms
-    stats, frequencies = draws.stats(), settings.frequencies or frequencies_of(marginal.jumps)
+    stats, frequencies = draws.stats(), sample.outputs[0].frequencies
     if draws.members.shape[2]:
         terms = marginal.design.space.graph.with_ancestors(draws.listed_terms)
         draws = _describe(marginal, prior, draws.listed(terms), terms, rng)
@@ -101,6 +105,23 @@ def sample_models(
         table = pool_tables(run.space, run.models, n_chains, tables, known=sample.known)
         run = replace(run, table=table)
     return run, stats
+
+
+def _survey(marginal: Marginal, prior: ModelPrior, known: Scored, scorings: float) -> Scored:
+    """Score the neighbours of the best models. That fills a table sooner than a chain can."""
+    chain = new_chain(marginal, prior, np.random.default_rng(0), keep_scored=True)
+    done, size = np.empty(0, np.uint64), _FIRST_SURVEYED
+    for share in (0.3, 1, 0) if chain.is_conditioning else ():
+        rows = np.flatnonzero(find(done, known.key) < 0)
+        best = known.take(rows[np.argsort(-known.log_posterior[rows], kind="stable")[:size]])
+        terms = np.unique(best.models.indices)
+        if len(terms) == 0:
+            break
+        chain.watch(terms)
+        chain.run_from_each(best.models[:, terms].toarray(), thin=0)
+        known, done = merge([known, chain.take_scored()]), np.append(done, best.key)
+        size = max(int(len(done) * (share * scorings / chain.n_scored - 1)), 0)
+    return known
 
 
 def _describe(

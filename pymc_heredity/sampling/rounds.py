@@ -24,6 +24,7 @@ _AIM = 0.85
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 6.0
 # Draws that fall this far short may come from stuck chains. They then only enlarge the table.
 _RESTART = 4.0
+_SURVEYED_SHARE, _MOST_SURVEYED = 0.5, 300_000
 _MOST_TRACKED = 1000
 _ANNEALED_SHARE = 0.3
 _ANNEALING_FROM, _STUCK = 0.03, 100
@@ -56,7 +57,11 @@ class Sample(NamedTuple):
 
 
 def sample_in_rounds(
-    marginal: Marginal, schedule: Schedule, thin: int | None, execute: Execute
+    marginal: Marginal,
+    schedule: Schedule,
+    thin: int | None,
+    execute: Execute,
+    survey: Callable[[Scored, float], Scored],
 ) -> Sample:
     """Tune, sample and, if `thin` is not given, go on until the schedule's precision."""
     known, plan, work = None, Round(schedule.tune, schedule.draws, thin), 0.0
@@ -65,7 +70,8 @@ def sample_in_rounds(
         outputs, interrupted = execute(plan._replace(draws=0), "Tuning")
         if interrupted:
             raise KeyboardInterrupt("Interrupted before the first draw.")
-        known, work = _merged(outputs, None), _work(marginal, outputs)
+        scorings = min(_SURVEYED_SHARE * sum(x.n_scored for x in outputs), _MOST_SURVEYED)
+        known, work = survey(_merged(outputs, None), scorings), _work(marginal, outputs)
         plan = plan._replace(tune=0, thin=round(float(np.median([x.thin for x in outputs]))))
     plan = _informed(plan, marginal, known)
     outputs, interrupted = execute(plan, "Sampling")

@@ -85,6 +85,7 @@ class Output(NamedTuple):
     tables: list[Scored]
     n_scored: int
     thin: int
+    frequencies: tuple[float, ...]
     gamma: Any
     rng: np.random.Generator
 
@@ -141,7 +142,7 @@ class Worker:
     def __call__(self) -> Output:
         """Run the round."""
         if self._stopped:
-            return Output(Draws.empty(0, 0), [], 0, 0, self.gamma, self.rng)
+            return Output(Draws.empty(0, 0), [], 0, 0, (), self.gamma, self.rng)
         chain, plan, schedule = self.prepare(), self.plan, self.schedule
         if self._stopped:
             chain.stop()
@@ -162,9 +163,8 @@ class Worker:
                 draws.append(chain.run(max(rows.stop - max(rows.start, first), 0), tuner.thin))
                 tables += [] if self.marginal.nuisance else [chain.take_scored()]
         self.n_draws, self._chain = chain.n_draws, None
-        return Output(
-            Draws.joined(draws), tables, chain.n_scored, tuner.thin, chain.gamma, self.rng
-        )
+        work = chain.n_scored, tuner.thin, chain.frequencies
+        return Output(Draws.joined(draws), tables, *work, chain.gamma, self.rng)
 
 
 def run_on_threads(

@@ -62,7 +62,9 @@ def test_a_wide_design_has_the_same_posterior(family, monkeypatch):
     monkeypatch.setattr(Spec, "is_wide_for", lambda *_: True)
     wide = fit(FORMULA, data, family=family, method="mcmc")
     found = ph.inclusion(wide)
-    assert (abs(found.probability - probabilities(exact)[found.index]) < 4 * found.mcse + 1e-4).all()
+    assert (
+        abs(found.probability - probabilities(exact)[found.index]) < 4 * found.mcse + 1e-4
+    ).all()
     means = [ph.predict(idata, data[:20])["mean"] for idata in (wide, exact)]
     np.testing.assert_allclose(*means, rtol=0.03)
 

@@ -24,12 +24,6 @@ class Callback(NamedTuple):
     answered: np.ndarray
 
 
-def new_callback(address: int = 0, n_terms: int = 0, n_values: int = 0) -> Callback:
-    """Make a callback; by default one that is never called."""
-    members, switched = np.empty((2, n_terms + 1), dtype=np.int32)
-    return Callback(address, members, switched, np.empty(n_values), np.zeros(1, dtype=bool))
-
-
 class CallbackFailed(Exception):
     """The Python function raised an exception, which cannot cross compiled code."""
 
@@ -40,7 +34,8 @@ class PythonFunction(ABC):
     def __init__(self, n_terms: int, n_values: int) -> None:
         self._pointer = _Signature(self._answer)
         address = ctypes.cast(self._pointer, ctypes.c_void_p).value or 0
-        self.callback = new_callback(address, n_terms, n_values)
+        members, switched = np.empty((2, n_terms + 1), dtype=np.int32)
+        self.callback = Callback(address, members, switched, np.empty(n_values), np.zeros(1, bool))
         # Only an interrupt can strike outside the `try` in `_answer`.
         self.failure: BaseException = KeyboardInterrupt()
 

@@ -16,7 +16,7 @@ _ANY_ORDER = ("contract", "reassoc")
 
 
 def padded(*shape: int) -> np.ndarray:
-    """Make zeros whose rows can be overrun by two loads. An odd length spreads them in the cache."""
+    """Make zeros with room to overrun each row. An odd length spreads the rows in the cache."""
     return np.zeros((*shape[:-1], (shape[-1] // LANES + 3 | 1) * LANES))
 
 

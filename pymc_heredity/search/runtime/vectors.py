@@ -58,7 +58,7 @@ def add_multiple(multiple: float, x: np.ndarray, out: np.ndarray) -> None:
 def largest(x: np.ndarray) -> float:
     """Give the largest absolute value."""
     # The bits of positive floats sort as integers do, whose maximum the compiler can vectorise.
-    bits = 0
+    bits: Any = 0
     for i in range(len(x)):
         bits = max(bits, np.float64(abs(x[i])).view(np.int64))
     return np.int64(bits).view(np.float64)

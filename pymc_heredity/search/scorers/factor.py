@@ -44,7 +44,7 @@ def _clear(values: np.ndarray, size: int) -> None:
 def _substitute(factor: Factor, start: int, size: int) -> tuple[float, float]:
     """Solve U' along = rest, which is zero before `start`. Multiply that by itself and by y.
 
-    Each unknown waits for the one before, so four are found in registers between passes over `rest`.
+    Each unknown waits for the one before, so four are found between passes over `rest`.
     """
     u, rest, shrink, fitted = factor.upper, factor.rest, factor.shrink, factor.fitted
     stride, square, product = u.shape[1], 0.0, 0.0

@@ -7,13 +7,12 @@ orthogonalised instead.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_heredity.design.reduction import ALIASED, Reduction
 from pymc_heredity.priors.coefficient import CoefficientPrior
-from pymc_heredity.search.runtime.callback import Callback, call_python, new_callback
 from pymc_heredity.search.runtime.jit import compiled, inlined
 from pymc_heredity.search.runtime.vectors import contains, copy, dot, normalise, project_out
 from pymc_heredity.search.scorers.bayes_factors import (
@@ -35,10 +34,7 @@ _SAFE_PIVOT = 1e-5
 
 
 class GaussianScorer(NamedTuple):
-    """The scorer. `safe_ratio` is the RSS ratio below which cross-products are not trusted.
-
-    If the columns depend on nuisance unknowns, `update` draws those and rewrites the columns.
-    """
+    """The scorer. `safe_ratio` is the RSS ratio below which cross-products are not trusted."""
 
     columns: Columns
     bayes_factors: BayesFactors
@@ -46,7 +42,6 @@ class GaussianScorer(NamedTuple):
     basis: np.ndarray
     residuals: np.ndarray
     safe_ratio: float
-    update: Callback
 
 
 class _Fit(NamedTuple):
@@ -72,7 +67,6 @@ def new_gaussian(reduction: Reduction, columns: Columns, prior: CoefficientPrior
         residuals=np.empty((2, length)),
         # The error of a log Bayes factor is about n / 2 roundings of 1 / rss_ratio.
         safe_ratio=min(1e-7 * reduction.n, 1e-3),
-        update=new_callback(),
     )
 
 
@@ -223,12 +217,4 @@ def score_gaussian(g: GaussianScorer, members: np.ndarray) -> float:
     return _log_bayes_factor(g, rank, dot(g.residuals[0], g.residuals[0]))
 
 
-@compiled
-def _update(
-    g: GaussianScorer, members: np.ndarray, rng: Any, tuning: bool, state: np.ndarray
-) -> None:
-    call_python(g.update, members, tuning)
-    copy(g.update.answer, state)
-
-
-register_scorer(GaussianScorer, score_gaussian, score_gaussian_neighbours, _update)
+register_scorer(GaussianScorer, score_gaussian, score_gaussian_neighbours)

@@ -43,7 +43,7 @@ _SAFE_PIVOT = 1e-9
 _CONVERGED = 1e-10
 # On the way to an infinite estimate the gradient vanishes too, but the steps do not.
 _LAST_STEP = 0.01
-_MAX_ITERATIONS = 30
+_MAX_ITERATIONS = 35
 
 
 class Expansion(NamedTuple):
@@ -86,9 +86,9 @@ def new_quasi_newton(expansion: Expansion) -> QuasiNewton:
     most = min(len(expansion.lengths), expansion.times.shape[1], _MOST_COLUMNS)
     size = most + len(expansion.level)
     chosen, inverse = np.zeros(most, np.int64), np.empty((size, size))
-    return QuasiNewton(
-        expansion, new_factor(most), chosen, inverse, *np.empty((4, size)), np.empty(_BLOCK)
-    )
+    gradient, difference, step, product = np.empty((4, size))
+    vectors = gradient, difference, step, product, np.empty(_BLOCK)
+    return QuasiNewton(expansion, new_factor(most), chosen, inverse, *vectors)
 
 
 @compiled
@@ -199,14 +199,17 @@ def climb(q: QuasiNewton, newton: Newton, members: np.ndarray) -> tuple[float, i
     _find_change(q, size, newton.linear)
     newton.dispersion[0].log = e.log_dispersion
     value, moved, settled = evaluate(newton), 0.0, not newton.has_dispersion
+    # The dispersion takes a step whenever the coefficients have gained three more digits.
+    due = 0.01
     for _ in range(_MAX_ITERATIONS if value > -np.inf else 0):
         decrement = _find_gradient(q, size, newton.rows.slope, change)
         if moved > 0:
             _learn(q, m)
         if decrement < _CONVERGED and moved < _LAST_STEP and settled:
             return value, size
-        if not settled and decrement < 1e-4:
-            settled = step_dispersion(newton)
+        if not settled and decrement < due:
+            settled = step_dispersion(newton) and decrement < 100 * _CONVERGED
+            due = max(decrement / 1000, 10 * _CONVERGED)
             value, moved = evaluate(newton), 0.0
             continue
         for i in range(m):

@@ -16,7 +16,7 @@ from pymc_heredity.search.walk.proposer import new_proposer
 from pymc_heredity.search.walk.scan import focus, new_scan, wander
 from pymc_heredity.search.walk.scored import Scored, harvest, merge
 from pymc_heredity.search.walk.scoring import Scoring
-from pymc_heredity.search.walk.settings import Settings, frequencies_of
+from pymc_heredity.search.walk.settings import DEFAULT_JUMPS, Settings, frequencies_of
 from pymc_heredity.search.walk.table import JumpTable, inclusion_in, new_jump_table
 
 _MOST_LISTED = 2048
@@ -42,7 +42,10 @@ class Chain:
         scan = scoring.surrogate and new_scan(scoring.surrogate, effects, proposer, scoring.passes)
         memo = new_memo(cells.graph, scoring.memo_edges)
         self._walk = Walk(effects, proposer, memo, scoring.scorer, scan)
-        self.frequencies = settings.frequencies or frequencies_of(scoring.jumps)
+        # A given thin counts jumps, and a scan is many times the work of one that the memo answers.
+        is_counted = settings.thin is not None and scoring.update_cost == 1
+        default = DEFAULT_JUMPS if is_counted else scoring.jumps
+        self.frequencies = settings.frequencies or frequencies_of(default)
         if self.frequencies[SCAN] and scan is None:
             raise HeredityError(
                 "The scan jump needs a collapsed likelihood without latent variables or "
@@ -89,6 +92,11 @@ class Chain:
             focus(self._walk.scan, inclusion_in(table, len(self.gamma)))
         if self._walk.scan and offsets is not None:
             self._walk.scan.surrogate.offsets[:] = offsets
+
+    @property
+    def is_conditioning(self) -> bool:
+        """Whether each draw's neighbours are scored."""
+        return self._plan.conditioning
 
     @property
     def can_anneal(self) -> bool:

@@ -50,7 +50,7 @@ def list_swapped(proposer: Proposer, members: np.ndarray, rng: np.random.Generat
     i = used[int(rng.random() * n_used)]
     j = pick(weights.partner_weight[i], rng.random())
     log_ratio = 0.0
-    if not contains(used[:n_used], np.int32(j)):  # type: ignore[arg-type]
+    if not contains(used[:n_used], j):
         log_ratio = math.log(_partner_chance(weights, j, i) / _partner_chance(weights, i, j))
 
     for size, term in enumerate(members):
@@ -58,7 +58,7 @@ def list_swapped(proposer: Proposer, members: np.ndarray, rng: np.random.Generat
         for slot in range(len(row)):
             predictor = weights.rows[term, slot]
             insert(row, slot, j if predictor == i else i if predictor == j else predictor)
-        is_moved = contains(row, np.int32(i)) or contains(row, np.int32(j))
+        is_moved = contains(row, i) or contains(row, j)
         image = _find_term(weights, row) if is_moved else term
         if image < 0:
             return np.nan

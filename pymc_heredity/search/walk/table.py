@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-3
 
 
 class JumpTable(NamedTuple):
-    """Models, the best first, with their `running` probability. `sorted_keys` tells what is there."""
+    """Models, the best first, with their `running` probability."""
 
     key: np.ndarray
     score: np.ndarray
@@ -40,8 +40,8 @@ def new_jump_table(scored: Scored | None) -> JumpTable:
     running = running[: np.searchsorted(running, (1 - _NEGLIGIBLE) * running[-1]) + 1]
     best = scored.take(rows[: len(running)])
     best.models.sort_indices()
-    lists = (x.astype(np.int32) for x in (best.models.indptr, best.models.indices))
-    return JumpTable(best.key, best.score, running / running[-1], *lists, np.sort(best.key))
+    start, terms = (x.astype(np.int32) for x in (best.models.indptr, best.models.indices))
+    return JumpTable(best.key, best.score, running / running[-1], start, terms, np.sort(best.key))
 
 
 def inclusion_in(table: JumpTable, n_terms: int) -> np.ndarray:
