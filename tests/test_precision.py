@@ -1,5 +1,6 @@
 """The rule for stopping, against enumeration."""
 
+import warnings
 from contextlib import contextmanager
 
 import numpy as np
@@ -37,7 +38,9 @@ def exact():
 @pytest.mark.parametrize("is_large", [False, True])
 def test_a_run_goes_on_to_its_precision(exact, chains, is_large, monkeypatch):
     monkeypatch.setattr(workers, "MAX_DENSE_TERMS", 5 if is_large else 1000)
-    rough, fine = (sampled(precision=x, chains=chains) for x in (None, 0.005))
+    with warnings.catch_warnings(action="ignore"):
+        rough = sampled(precision=None, chains=chains)
+    fine = sampled(precision=0.005, chains=chains)
     assert ph.inclusion(rough).mcse.max() > 0.005
     assert jumps(fine) > jumps(rough)
     assert fine.posterior["gamma"].shape == (chains, 200, 20)

@@ -37,7 +37,7 @@ class ExactMarginal(Marginal):
     def budget(self) -> Budget:
         """In a large space one step can score thousands of models."""
         large = self.design.space.n_terms > _LARGE
-        return Budget(4, 1024, 2000, rounds=25) if large else Budget(4, 1024, 600, rounds=80)
+        return Budget(4, 1024, 2000, rounds=15) if large else Budget(4, 1024, 600, rounds=50)
 
     def new_scoring(self, rng: np.random.Generator) -> Scoring:
         scorer, large = self._scorer(), self.design.space.n_terms > _LARGE
