@@ -52,9 +52,12 @@ BAS_LM = BAS(call=f'bas.lm(y ~ .^2, d, prior = "g-prior", alpha = nrow(d), {BAS_
 BAS_GLM = BAS(call=f"bas.glm(y ~ .^2, binomial(), d, betaprior = g.prior(nrow(d)), {BAS_MCMC})")
 MOMBF = R.format(
     package="mombf",
-    before="formula <- reformulate(sprintf('(%s)^2', paste(names(d)[-1], collapse = '+')), 'y')",
-    call="""modelSelection(formula, data = d, priorCoef = zellnerprior(tau = nrow(d)), niter = n,
-    priorDelta = modelunifprior(), enumerate = FALSE, verbose = FALSE)""",
+    # Its generator ignores R's seed, so a run of random length comes first.
+    before="""formula <- reformulate(sprintf('(%s)^2', paste(names(d)[-1], collapse = '+')), 'y')
+    run <- function(n) modelSelection(formula, data = d, priorCoef = zellnerprior(tau = nrow(d)),
+    niter = n, priorDelta = modelunifprior(), enumerate = FALSE, verbose = FALSE)
+    unused <- run(sample(100:1000, 1))""",
+    call="run(n)",
     names="paste0('x', seq_along(fit$margpp))",
     values="fit$margpp",
 )
@@ -166,7 +169,7 @@ def mombf() -> None:
     """Compare on the two-way ozone problem."""
     own = time_to_target(ours("y ~ .^2", ozone()), 500, 21)
     peer = other(["Rscript", "-e", MOMBF], ozone())
-    compare("mombf", own, time_to_target(peer, 20_000, ARGUMENTS.seeds))
+    compare("mombf", own, time_to_target(peer, 1250, ARGUMENTS.seeds))
 
 
 def millipede() -> None:

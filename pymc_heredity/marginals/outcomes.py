@@ -7,10 +7,14 @@ import numpy as np
 from pymc_heredity.design.data import Rows, Spec
 from pymc_heredity.marginals.marginal import Parameters
 
+_BLOCK_CELLS = 1 << 22
+
 
 def linear_predictor(spec: Spec, rows: Rows, parameters: Parameters) -> np.ndarray:
     """Give it by draw and row, with the effects of the groups that the fit has seen."""
-    eta = parameters.coefficients @ spec.encoding.with_intercept(rows.values).T + rows.offset
+    n_blocks = len(rows.values) * parameters.coefficients.shape[-1] // _BLOCK_CELLS + 1
+    blocks = map(spec.encoding.with_intercept, np.array_split(rows.values, n_blocks))
+    eta = np.concatenate([parameters.coefficients @ x.T for x in blocks], axis=-1) + rows.offset
     for grouping, values in zip(spec.groupings, rows.groups, strict=False):
         level, loadings = values[:, 0].astype(int), grouping.loadings(values)
         for name, loading in zip(grouping.term.effects, loadings.T, strict=True):
