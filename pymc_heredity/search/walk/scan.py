@@ -25,7 +25,7 @@ from pymc_heredity.search.scorers.surrogate import (
 )
 from pymc_heredity.search.walk.ancestry import propose_ancestry
 from pymc_heredity.search.walk.proposer import Proposer
-from pymc_heredity.search.walk.swap import list_swapped, pick_rival
+from pymc_heredity.search.walk.swap import list_merged_or_split, list_swapped, pick_rival
 
 # Without a chance of being passed over, a term at even odds would alternate for ever.
 _MOST_OFFERED = 0.9
@@ -149,12 +149,17 @@ def _list_replaced(scan: Scan, rng: np.random.Generator) -> float:
 def _swap_some(scan: Scan, rng: np.random.Generator) -> None:
     proposer = scan.proposer
     for _ in range(2 * proposer.weights.n_swaps):
-        members = _members(scan.effects.cursor)
-        is_whole = rng.random() < 0.5
-        log_ratio = list_swapped(proposer, members, rng) if is_whole else _list_replaced(scan, rng)
+        members, u = _members(scan.effects.cursor), rng.random()
+        if u < 0.4:
+            size, log_ratio = len(members), list_swapped(proposer, members, rng)
+        elif u < 0.7:
+            size, log_ratio = len(members), _list_replaced(scan, rng)
+        else:
+            size, log_ratio = list_merged_or_split(proposer, members, rng)
         if not math.isnan(log_ratio):
-            bar = -log_ratio - rng.standard_exponential()
-            _offer(scan, proposer.terms[: len(members)], np.nan, bar, rng)
+            _offer(
+                scan, proposer.terms[:size], np.nan, -log_ratio - rng.standard_exponential(), rng
+            )
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""The swap jump, which crosses between rival predictors."""
+"""Moves between rival predictors: the swap jump, and two more steps for a scan."""
 
 import math
 
@@ -33,18 +33,24 @@ def _partner_chance(weights: ProposalWeights, i: int, j: int) -> float:
 
 
 @compiled
+def _list_predictors(weights: ProposalWeights, members: np.ndarray, out: np.ndarray) -> int:
+    size = 0
+    for term in members:
+        for predictor in weights.rows[term, : weights.order[term]]:
+            if not contains(out[:size], predictor):
+                out[size] = predictor
+                size += 1
+    return size
+
+
+@compiled
 def list_swapped(proposer: Proposer, members: np.ndarray, rng: np.random.Generator) -> float:
     """Exchange two predictors throughout the model, into `terms`. Give the log ratio, or NaN.
 
     The first is one of the model's, and the second one that resembles it.
     """
     weights, used = proposer.weights, proposer.predictors
-    n_used = 0
-    for term in members:
-        for predictor in weights.rows[term, : weights.order[term]]:
-            if not contains(used[:n_used], predictor):
-                used[n_used] = predictor
-                n_used += 1
+    n_used = _list_predictors(weights, members, used)
     if n_used == 0 or len(weights.partner_weight) == 1:
         return np.nan
     i = used[int(rng.random() * n_used)]
@@ -98,3 +104,49 @@ def pick_rival(
         insert(row, slot, j if slot == changed else own[slot])
     back, forth = _partner_chance(weights, j, i), _partner_chance(weights, i, j)
     return term, _find_term(weights, row), math.log(ways_back * back / (ways_forth * forth))  # type: ignore[return-value]
+
+
+@compiled
+def list_merged_or_split(
+    proposer: Proposer, members: np.ndarray, rng: np.random.Generator
+) -> tuple[int, float]:
+    """Let a predictor take over its partner's terms or, if that has none, share its own with it.
+
+    The new model goes to `terms`. Give its size and the log ratio, or NaN.
+    """
+    weights, used, terms = proposer.weights, proposer.predictors, proposer.terms
+    n_used = _list_predictors(weights, members, used)
+    if n_used == 0 or len(weights.partner_weight) == 1:
+        return 0, np.nan
+    own = used[int(rng.random() * n_used)]
+    partner = pick(weights.partner_weight[own], rng.random())
+    is_merge = contains(used[:n_used], partner)
+    used[0], used[1] = own, partner
+    own_main, partner_main = _find_term(weights, used[:1]), _find_term(weights, used[1:2])
+    if (
+        partner_main < 0
+        or not contains(members, own_main)
+        or contains(members, partner_main) != is_merge
+    ):
+        return 0, np.nan
+    # A split gives the partner any number of a term's factors of the predictor, up to all.
+    terms[0], size, log_splits = partner_main, 0 if is_merge else 1, 0.0
+    for term in members:
+        if term == partner_main:
+            continue
+        old, row, count = weights.rows[term], used[: weights.order[term]], 0
+        for slot in range(len(row)):
+            count += term != own_main and (old[slot] == own or old[slot] == partner)
+        given = int(rng.random() * (count + 1)) if count and not is_merge else 0
+        for slot in range(len(row)):
+            is_either = old[slot] == own or old[slot] == partner
+            insert(row, slot, (partner if given > 0 else own) if is_either else old[slot])
+            given -= is_either
+        image = _find_term(weights, row) if count else term
+        if image < 0 or (count and contains(terms[:size], image)):
+            return 0, np.nan
+        insert(terms, size, image)
+        size, log_splits = size + 1, log_splits + (math.log(count + 1) if count else 0.0)
+    if is_merge:
+        return size, math.log(n_used / (n_used - 1)) - log_splits
+    return size, math.log(n_used / (n_used + 1)) + log_splits
