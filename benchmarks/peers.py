@@ -24,6 +24,7 @@ from baseline import largest_mcse, sample_plain
 from revision import exported
 
 import pymc_heredity as ph
+from pymc_heredity.search.walk.settings import SURROGATE_JUMPS
 
 TARGET = 0.01
 Sampler = Callable[[int, int], pd.Series]
@@ -85,7 +86,11 @@ print("seconds", time.perf_counter() - start, "\\n" + found.probability.to_strin
 
 
 def ours(formula: str, data: pd.DataFrame, **options: Any) -> Sampler:
-    """Time whole calls of `fit` on two chains, with this many jumps after tuning."""
+    """Time whole calls of `fit` on two chains, with this many jumps after tuning.
+
+    The jumps are those of a default fit, which a number for `thin` would change.
+    """
+    options = OPTIONS | ({} if "family" in options else {"jumps": SURROGATE_JUMPS}) | options
 
     def run(length: int, seed: int) -> pd.Series:
         schedule = {
@@ -94,7 +99,7 @@ def ours(formula: str, data: pd.DataFrame, **options: Any) -> Sampler:
             "draws": length // thin // 2,
         }
         start = time.perf_counter()
-        idata = ph.fit(formula, data, tune=10, random_seed=seed, **schedule, **OPTIONS | options)
+        idata = ph.fit(formula, data, tune=10, random_seed=seed, **schedule, **options)
         seconds = pd.Series({"seconds": time.perf_counter() - start})
         return pd.concat([seconds, ph.inclusion(idata).probability])
 
