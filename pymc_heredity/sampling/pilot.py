@@ -23,9 +23,12 @@ from pymc_heredity.priors.model import ModelPrior, cells_of
 from pymc_heredity.sampling.chains import new_chain
 from pymc_heredity.search.prior.log_priors import log_priors
 from pymc_heredity.search.walk.scored import mass_by_term
+from pymc_heredity.search.walk.settings import DEFAULT_JUMPS, Settings
 
 _ROUNDS = 4
 _JUMPS = 600
+# Scans would find larger models, whose residuals say less about the noise.
+_LOCAL = Settings.checked(DEFAULT_JUMPS, 0.5, _JUMPS)
 _ROWS_PER_RIVAL, _MOST_RIVALS = 30, 50
 
 
@@ -74,7 +77,7 @@ def _pilot_terms(
     The seed is fixed, and so is the noise.
     """
     rng = np.random.default_rng(0)
-    chain = new_chain(marginal_of(design, coef_prior), prior, rng, keep_scored=True)
+    chain = new_chain(marginal_of(design, coef_prior), prior, rng, _LOCAL, keep_scored=True)
     chain.watch(None)
     chain.gamma[start] = True
     chain.run(1, _JUMPS)
