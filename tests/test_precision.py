@@ -9,7 +9,7 @@ import pytest
 
 import pymc_heredity as ph
 from pymc_heredity.marginals.exact import ExactMarginal
-from pymc_heredity.sampling import exploration, workers
+from pymc_heredity.sampling import exploration, rounds, workers
 from pymc_heredity.search.walk.draws import Draws
 from pymc_heredity.search.walk.thinning import Budget
 from tests.helpers import fit, probabilities
@@ -107,6 +107,17 @@ def test_ctrl_c_in_a_later_round_keeps_the_work(exact, monkeypatch):
     assert jumps(idata) >= jumps(first)
     found = ph.inclusion(idata)
     assert (abs(found.probability - exact) < 4 * found.mcse).all()
+
+
+def test_ctrl_c_between_rounds_keeps_the_work(monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    first = sampled(precision=None)
+    monkeypatch.setattr(rounds, "_assess", interrupt)
+    with pytest.warns(ph.HeredityWarning, match="keeping the work so far"):
+        idata = sampled()
+    np.testing.assert_array_equal(idata.posterior["gamma"], first.posterior["gamma"])
 
 
 def test_visits_are_the_mean_over_every_jump():

@@ -282,7 +282,11 @@ class Checks:
         return f"visits and scores disagree by {gap.max():.2f} on {self._name(gap)}"
 
     def _overlooked(self) -> str | None:
-        if self._probed is None or self._probed < 2 * self.posterior.missing_mass + _OVERLOOKED:
+        if self._probed is None:
+            return None
+        # The run's own estimate is a count of its draws, and in a short run it may be zero.
+        own = self.posterior.missing_mass + (self._probed / self._run.gamma[..., 0].size) ** 0.5
+        if self._probed < 2 * own + _OVERLOOKED:
             return None
         return f"a fresh chain finds {self._probed:.0%} of the posterior in unscored models"
 

@@ -43,7 +43,7 @@ class LaplaceMarginal(Marginal):
     @property
     def budget(self) -> Budget:
         """A scoring costs in proportion to the rows."""
-        scorings = max(6000 / (len(self.design.rows.y) + 200), 1)
+        scorings = max(6000 / (len(self.design.rows.y) + 200), 0.3)
         return Budget(first=1, most=1024, scorings=scorings, rounds=15)
 
     def new_scoring(self, rng: np.random.Generator) -> Scoring:

@@ -5,7 +5,8 @@ the next. So a seed gives one result, on any number of threads or on a cluster.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -79,9 +80,16 @@ def sample_in_rounds(
         return Sample(_salvage(outputs), plan.tracked, known, "interrupt")
     sample = Sample(outputs, plan.tracked, known)
     is_assessable = schedule.chains * schedule.draws >= MIN_DRAWS and schedule.draws >= 4
-    if thin is None and schedule.precision and is_assessable:
-        return _go_on(marginal, schedule, sample, plan, work + _work(marginal, outputs), execute)
-    return sample
+    if thin is not None or not schedule.precision or not is_assessable:
+        return sample
+    later = _go_on(marginal, schedule, sample, plan, work + _work(marginal, outputs), execute)
+    # Ctrl-C may also come between rounds.
+    with suppress(KeyboardInterrupt):
+        for sample in later:
+            if sample.stop:
+                return sample
+    warn("Sampling was interrupted before its precision: keeping the work so far.")
+    return sample._replace(stop="interrupt")
 
 
 def _go_on(
@@ -91,7 +99,8 @@ def _go_on(
     plan: Round,
     work: float,
     execute: Execute,
-) -> Sample:
+) -> Iterator[Sample]:
+    """Yield the sample after each round. The last has a `stop`, unless the user interrupted."""
     n_draws, precision = schedule.chains * schedule.draws, schedule.precision or 0.0
     # No error is reported below half a draw's share.
     target, floor = max(precision, 1 / n_draws), 0.5 / n_draws
@@ -100,12 +109,14 @@ def _go_on(
     while True:
         error, agree = _assess(sample)
         if agree and np.hypot(error, floor) <= target:
-            return sample._replace(stop="precision")
+            yield sample._replace(stop="precision")
+            return
         # Growth is measured in the jumps behind the draws that are held.
         held = _jumps(sample.outputs)
         affordable = (budget - work) / (per_jump * held)
         if 1 + affordable < _LEAST_GROWTH:
-            return sample._replace(stop="budget")
+            yield sample._replace(stop="budget")
+            return
         needed = (error / _AIM) ** 2 / (target**2 - floor**2)
         growth, known, n_old = min(max(needed, _LEAST_GROWTH), _MOST_GROWTH), sample.known, 0
         label = f"error {error:.2g}, aiming for {precision:g}"
@@ -119,7 +130,7 @@ def _go_on(
                 annealing = Round(0, 0, 1, offsets=plan.offsets, annealing=each / schedule.chains)
                 found, interrupted = execute(annealing, f"Seeking modes: {label}")
                 if interrupted:
-                    break
+                    return
                 known, work = _merged(found, known), work + _work(marginal, found)
                 growth *= 1 - _ANNEALED_SHARE
             plan = _informed(plan, marginal, known)
@@ -132,12 +143,11 @@ def _go_on(
             sample = Sample(outputs, plan.tracked, known)
         elif not restart or _jumps(outputs) > held:
             sample = _extended(_retracked(sample, plan.tracked), outputs, schedule.draws)
+        yield sample
         if interrupted:
-            break
+            return
         spent = _work(marginal, outputs)
         work, per_jump = work + spent, spent / _jumps(outputs)
-    warn("Sampling was interrupted before its precision: keeping the work so far.")
-    return sample._replace(stop="interrupt")
 
 
 def _informed(plan: Round, marginal: Marginal, known: Scored | None) -> Round:

@@ -98,7 +98,7 @@ def test_constant_indicators_do_not_look_converged(ozone_fit):
 
 
 def test_reweighting_to_nearby_priors_is_right_and_silent(ozone):
-    idata = fit("ozone ~ .^2", ozone, coef_prior=ph.GPrior(), prior=ph.HUP(), thin=200)
+    idata = fit("ozone ~ .^2", ozone, coef_prior=ph.GPrior(), prior=ph.HUP(), thin=50, draws=4000)
     for name, answer in reference("ozone_two_way_g_prior")["priors"].items():
         if name != "EPP":
             assert largest_error(idata, answer["inclusion"], prior=PRIORS[name]) < 0.01
