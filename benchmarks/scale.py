@@ -12,9 +12,11 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from revision import exported
 
 import pymc_heredity as ph
 
+EARLIER = "c79c265"
 OZONE = "import pymc_heredity as ph; ph.fit('ozone ~ .', ph.datasets.ozone(), degree=2)"
 WIDE = """
 import numpy as np, pymc_heredity as ph
@@ -51,17 +53,17 @@ def measure(script: str, *arguments: object, **variables: str) -> tuple[float, f
 
 
 def startup() -> None:
-    """Compare a default fit in a new process with importing PyMC."""
-    compileall.compile_dir(Path(ph.__file__).parent, quiet=1)
-    with tempfile.TemporaryDirectory() as cache:
-        print(f"First run ever: {measure(OZONE, NUMBA_CACHE_DIR=cache)[0]:.1f} s")
-        for label, script in [
-            ("import pymc", "import pymc"),
-            ("Fit", OZONE),
-            ("Both", f"import pymc; {OZONE}"),
-        ]:
-            seconds = np.median([measure(script, NUMBA_CACHE_DIR=cache)[0] for _ in range(5)])
-            print(f"{label}: {seconds:.2f} s")
+    """Compare a default fit in a new process with that of an earlier commit. They take turns."""
+    with exported(EARLIER) as earlier, tempfile.TemporaryDirectory() as caches:
+        sides = []
+        for path in (earlier, Path(ph.__file__).parents[1]):
+            compileall.compile_dir(path / "pymc_heredity", quiet=1)
+            cache = str(Path(caches) / path.name)
+            sides.append({"PYTHONPATH": str(path), "PYTHONSAFEPATH": "1", "NUMBA_CACHE_DIR": cache})
+        for label, repeats in [("First run ever", 1), ("A later one", 5)]:
+            pairs = [[measure(OZONE, **side)[0] for side in sides] for _ in range(repeats)]
+            then, now = np.median(pairs, axis=0)
+            print(f"{label}: {then:.1f} s at {EARLIER}, {now:.1f} s now: ratio {now / then:.2f}")
 
 
 def hidden() -> None:
