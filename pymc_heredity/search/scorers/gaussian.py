@@ -14,7 +14,14 @@ import numpy as np
 from pymc_heredity.design.reduction import ALIASED, Reduction
 from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.search.runtime.jit import compiled, inlined
-from pymc_heredity.search.runtime.vectors import contains, copy, dot, normalise, project_out
+from pymc_heredity.search.runtime.vectors import (
+    add_multiple,
+    contains,
+    copy,
+    dot,
+    normalise,
+    project_out,
+)
 from pymc_heredity.search.scorers.bayes_factors import (
     BayesFactors,
     log_bayes_factor,
@@ -154,7 +161,8 @@ def _drop_columns(g: GaussianScorer, fit: _Fit, start: int, width: int) -> _Fit:
         solve_for(g.factor, fit.rank, start + j)
         direction = g.basis[j, : fit.rank]
         copy(g.factor.along[: fit.rank], direction)
-        project_out(g.basis[:j], direction)
+        for earlier in range(j):
+            add_multiple(-dot(direction, g.basis[earlier]), g.basis[earlier, : fit.rank], direction)
         normalise(direction)
         loss += dot(direction, g.factor.fitted) ** 2
     return _Fit(fit.rank - width, fit.rss_ratio + loss, fit.magnification)
