@@ -19,7 +19,7 @@ from pymc_heredity.priors.model import cells_of
 from pymc_heredity.sampling import workers
 from pymc_heredity.search.enumeration import tree
 from pymc_heredity.search.prior.log_priors import log_priors
-from pymc_heredity.search.scorers import columns, gaussian
+from pymc_heredity.search.scorers import columns, gaussian, surrogate
 from pymc_heredity.space.model_space import check_space
 from tests import oracle
 from tests.helpers import CUSTOM_PRIORS, PRIORS, fit, new_chain, probabilities, reference, simulated
@@ -283,7 +283,7 @@ def test_a_wide_run_that_meets_the_cap_on_columns_warns(monkeypatch):
     data = simulated(200).assign(f=lambda d: [f"v{i % 20}" for i in d.index])
     data["y"] += 10 * (data.index % 20)
     assert ph.diagnose(fit("y ~ a + f", data)).trusted
-    for module in (gaussian, diagnostics):
+    for module in (gaussian, surrogate, diagnostics):
         monkeypatch.setattr(module, "MAX_WIDE_RANK", 10)
     with pytest.warns(ph.HeredityWarning, match="over 10 columns may matter"):
         assert not ph.diagnose(fit("y ~ a + f", data)).trusted

@@ -39,6 +39,11 @@ class ExactMarginal(Marginal):
         large = self.design.space.n_terms > _LARGE
         return Budget(4, 1024, 2000, rounds=15) if large else Budget(4, 1024, 600, rounds=50)
 
+    @property
+    def least_thin(self) -> int:
+        """In a small space, errors well below the default precision cost only a moment."""
+        return 1 if self.design.space.n_terms > _LARGE else 24
+
     def new_scoring(self, rng: np.random.Generator) -> Scoring:
         scorer, large = self._scorer(), self.design.space.n_terms > _LARGE
         return Scoring(

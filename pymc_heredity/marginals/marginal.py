@@ -64,6 +64,11 @@ class Marginal(ABC):
     def budget(self) -> Budget:
         """How much work a draw may take."""
 
+    @property
+    def least_thin(self) -> int:
+        """The fewest jumps for each draw that `fit` chooses."""
+        return 1
+
     @abstractmethod
     def new_scoring(self, rng: np.random.Generator) -> Scoring:
         """Make a scorer for one chain."""

@@ -73,7 +73,8 @@ def sample_in_rounds(
             raise KeyboardInterrupt("Interrupted before the first draw.")
         scorings = min(_SURVEYED_SHARE * sum(x.n_scored for x in outputs), _MOST_SURVEYED)
         known, work = survey(_merged(outputs, None), scorings), _work(marginal, outputs)
-        plan = plan._replace(tune=0, thin=round(float(np.median([x.thin for x in outputs]))))
+        tuned = round(float(np.median([x.thin for x in outputs])))
+        plan = plan._replace(tune=0, thin=thin or max(tuned, marginal.least_thin))
     plan = _informed(plan, marginal, known)
     outputs, interrupted = execute(plan, "Sampling")
     if interrupted:
