@@ -59,7 +59,7 @@ def collinear(n_seeds: int) -> None:
     fit = partial(ph.fit, x, y, degree=2, prior=ph.HOP(1, 1))
     exact = ph.inclusion(fit(method="exact")).probability
     # The second needs further rounds, and so tests the rule for stopping.
-    for precision in (0.01, 0.003):
+    for precision in (0.01, 0.0015):
         sample = partial(fit, method="mcmc", precision=precision)
         _coverage(f"Collinear, precision {precision}", sample, exact, n_seeds)
 

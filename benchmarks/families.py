@@ -12,10 +12,6 @@ import pandas as pd
 from scipy import special
 
 import pymc_heredity as ph
-from pymc_heredity.design.design import check_design
-from pymc_heredity.marginals.choice import marginal_of
-from pymc_heredity.results.monte_carlo import mixing
-from pymc_heredity.sampling.chains import new_chain
 
 TARGET = 0.01
 warnings.simplefilter("ignore", ph.HeredityWarning)
@@ -50,17 +46,6 @@ def speed() -> None:
         )
 
 
-def probit() -> None:
-    """Count the probit chain's effective draws of the intercept and a slope."""
-    for n, intercept in [(1000, 0.0), (1000, -2.8), (10_000, -2.8)]:
-        data = binary(n, "probit", intercept)
-        design = check_design(ph.Design("y ~ a*b", data, family="bernoulli", link="probit"))
-        chain = new_chain(marginal_of(design, ph.Intrinsic()), ph.HOP(), np.random.default_rng(0))
-        chain.run(2000, 4)
-        ess = mixing(chain.run(50_000, 4).state[None, :, :2]).ess / 50
-        print(f"n = {n:,}, {data.y.mean():.1%} events: {ess.round(1)} in 1,000 sweeps")
-
-
 def laplace() -> None:
     """Compare with importance sampling of the same prior, on 13 models and five data sets."""
     sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -81,7 +66,7 @@ def laplace() -> None:
 
 
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (speed, probit, laplace)}
+    checks = {check.__name__: check for check in (speed, laplace)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("check", choices=checks)
     checks[parser.parse_args().check]()

@@ -183,7 +183,7 @@ def millipede() -> None:
     data = pd.DataFrame(design.X).set_axis([f"x{j}" for j in range(36)], axis=1).assign(y=design.y)
     own = time_to_target(ours("y ~ .", data), 500, 21)
     peer = other([ARGUMENTS.python, "-c", MILLIPEDE], (data - data.mean()) / data.std())
-    compare("millipede", own, time_to_target(peer, 10_000, ARGUMENTS.seeds))
+    compare("millipede", own, time_to_target(peer, 2500, ARGUMENTS.seeds))
 
 
 def logit() -> None:
