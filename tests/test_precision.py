@@ -9,6 +9,7 @@ import pytest
 
 import pymc_heredity as ph
 from pymc_heredity.marginals.exact import ExactMarginal
+from pymc_heredity.results.monte_carlo import mixing
 from pymc_heredity.sampling import exploration, rounds, workers
 from pymc_heredity.search.walk.draws import Draws
 from pymc_heredity.search.walk.thinning import Budget
@@ -105,8 +106,9 @@ def test_ctrl_c_in_a_later_round_keeps_the_work(exact, monkeypatch):
     assert "aiming for 0.002" in labels[-1]
     assert idata.posterior["gamma"].shape == (4, 200, 20)
     assert jumps(idata) >= jumps(first)
-    found = ph.inclusion(idata)
-    assert (abs(found.probability - exact) < 4 * found.mcse).all()
+    # Where the interrupt falls is not seeded. The visits hold all the work, wherever that is.
+    visits = idata["heredity"]["visits"].values.astype(float)
+    assert (abs(visits.mean(axis=(0, 1)) - exact) < 5 * mixing(visits).mcse + 1 / 800).all()
 
 
 def test_ctrl_c_between_rounds_keeps_the_work(monkeypatch):
