@@ -207,8 +207,11 @@ def fit(
         idata = new_result(run, stats)
         # After Ctrl-C, which has warned already, the user is waiting.
         if run.settings.get("stop") != "interrupt":
-            warn_if_untrusted(posterior := Posterior(run))
-            warn_if_unsuitable(posterior)
+            try:
+                warn_if_untrusted(posterior := Posterior(run))
+                warn_if_unsuitable(posterior)
+            except KeyboardInterrupt:
+                warn("The checks were interrupted. Run them with ph.diagnose and ph.check.")
     return idata
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import pymc_heredity as ph
+from pymc_heredity import fitting
 from pymc_heredity.marginals.exact import ExactMarginal
-from pymc_heredity.results.monte_carlo import mixing
 from pymc_heredity.sampling import exploration, rounds, workers
 from pymc_heredity.search.walk.draws import Draws
 from pymc_heredity.search.walk.thinning import Budget
@@ -106,9 +106,36 @@ def test_ctrl_c_in_a_later_round_keeps_the_work(exact, monkeypatch):
     assert "aiming for 0.002" in labels[-1]
     assert idata.posterior["gamma"].shape == (4, 200, 20)
     assert jumps(idata) >= jumps(first)
-    # Where the interrupt falls is not seeded. The visits hold all the work, wherever that is.
-    visits = idata["heredity"]["visits"].values.astype(float)
-    assert (abs(visits.mean(axis=(0, 1)) - exact) < 5 * mixing(visits).mcse + 1 / 800).all()
+    # Where the interrupt falls is not seeded, hence the wide bound.
+    found = ph.inclusion(idata)
+    assert (abs(found.probability - exact) < 5 * found.mcse).all()
+
+
+def test_draws_that_miss_a_rare_region_do_not_look_precise():
+    """The draws always have the term, while the visits between them lack it 0.5% of the time."""
+    idata = sampled(precision=None)
+    group, rng = idata["heredity"], np.random.default_rng(0)
+    idata.posterior["gamma"].values[..., 0] = group["conditional"].values[..., 0] = 1
+    group["visits"].values[..., 0] = 1 - 0.1 * (rng.random((4, 200)) < 0.05)
+    found = ph.inclusion(idata, estimator="rao_blackwell").iloc[0]
+    assert abs(found.probability - 0.995) < 3 * found.mcse
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "message"),
+    [(exploration, "_run_of", "being finished"), (fitting, "warn_if_untrusted", "ph.diagnose")],
+)
+def test_ctrl_c_after_sampling_keeps_the_work(module, name, message, monkeypatch):
+    whole, original = sampled(), getattr(module, name)
+
+    def interrupt_once(*_):
+        monkeypatch.setattr(module, name, original)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(module, name, interrupt_once)
+    with pytest.warns(ph.HeredityWarning, match=message):
+        idata = sampled()
+    np.testing.assert_array_equal(idata.posterior["gamma"], whole.posterior["gamma"])
 
 
 def test_ctrl_c_between_rounds_keeps_the_work(monkeypatch):
@@ -120,6 +147,18 @@ def test_ctrl_c_between_rounds_keeps_the_work(monkeypatch):
     with pytest.warns(ph.HeredityWarning, match="keeping the work so far"):
         idata = sampled()
     np.testing.assert_array_equal(idata.posterior["gamma"], first.posterior["gamma"])
+
+
+def test_a_lone_chains_old_draws_stay_in_its_first_half(monkeypatch):
+    """Otherwise they would be confirmed by the table that they filled."""
+    added, extended, errors = [], rounds._extended, iter([0.0101, 0.0101, 0])
+    monkeypatch.setattr(rounds, "_assess", lambda _: (next(errors), True))
+    monkeypatch.setattr(
+        rounds, "_extended", lambda *x: added.append(len(x[1][0].draws.score)) or extended(*x)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        sampled(chains=1, draws=401)
+    assert added == [201, 201]
 
 
 def test_visits_are_the_mean_over_every_jump():

@@ -228,6 +228,7 @@ def test_dask_without_and_with_a_cluster(ozone):
     frame = dd.from_pandas(tall_table(), npartitions=5)
     assert_streams_as_it_loads(frame)
     options = {"degree": 2, "draws": 300, "thin": 300}
+    capped = {"family": "bernoulli", "max_size": 2, "method": "mcmc", "draws": 100, "tune": 64}
     with (
         LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
@@ -236,8 +237,13 @@ def test_dask_without_and_with_a_cluster(ozone):
     ):
         assert_streams_as_it_loads(frame)
         remote = fit("ozone ~ .", ozone, client=client, **options)
+        logit = fit("I(y > 0) ~ a*c*step", frame, client=client, **capped)
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 20
     assert remote["posterior"].equals(fit("ozone ~ .", ozone, **options)["posterior"])
+    assert logit["posterior"].equals(
+        fit("I(y > 0) ~ a*c*step", frame.compute(), **capped)["posterior"]
+    )
+    assert logit["posterior"]["gamma"].sum("term").max() == 2
 
 
 def odd_tall_tables():

@@ -36,13 +36,10 @@ class ExactMarginal(Marginal):
     @property
     def budget(self) -> Budget:
         """In a large space one step can score thousands of models."""
-        large = self.design.space.n_terms > _LARGE
-        return Budget(4, 1024, 2000, rounds=15) if large else Budget(4, 1024, 600, rounds=50)
-
-    @property
-    def least_thin(self) -> int:
-        """In a small space, errors well below the default precision cost only a moment."""
-        return 1 if self.design.space.n_terms > _LARGE else 24
+        if self.design.space.n_terms > _LARGE:
+            return Budget(4, 1024, 2000, rounds=15)
+        # In a small space, errors well below the default precision cost only a moment.
+        return Budget(4, 1024, 600, rounds=50, least=24)
 
     def new_scoring(self, rng: np.random.Generator) -> Scoring:
         scorer, large = self._scorer(), self.design.space.n_terms > _LARGE
@@ -55,7 +52,7 @@ class ExactMarginal(Marginal):
         )
 
     def draw(
-        self, models: sparse.csr_array, state: np.ndarray, rng: np.random.Generator
+        self, models: sparse.csr_array, state: np.ndarray, rng: np.random.Generator, cores: int = 1
     ) -> Parameters:
         """Draw g, sigma and the coefficients exactly."""
         return LeastSquares(self.design.reduction, self.coef_prior).draw(models, rng)

@@ -13,9 +13,7 @@ from pymc_heredity.priors.cells import Cells
 from pymc_heredity.search.enumeration.tally import Tally
 from pymc_heredity.search.keys import by_model
 from pymc_heredity.search.prior.log_priors import log_priors
-from pymc_heredity.search.scorers.laplace import (
-    fit_model,
-)
+from pymc_heredity.search.scorers.laplace import fit_model
 from pymc_heredity.search.scorers.surrogate import new_surrogate
 from pymc_heredity.search.walk.scored import MAX_MODELS, Scored
 from pymc_heredity.search.walk.scoring import Scoring
@@ -54,7 +52,7 @@ class LaplaceMarginal(Marginal):
         _ = self._guide
 
     def offsets(self, known: Scored) -> np.ndarray:
-        best = np.argsort(-known.log_posterior, kind="stable")[:_MOST_COMPARED]
+        best = known.ranking()[:_MOST_COMPARED]
         return fit_offsets(self._scoring(self._guide), known.models[best], known.score[best])
 
     def is_cheap_to_enumerate(self, n_models: int) -> bool:
@@ -70,10 +68,10 @@ class LaplaceMarginal(Marginal):
             tally.report(done := done + len(gamma))
 
     def draw(
-        self, models: sparse.csr_array, state: np.ndarray, rng: np.random.Generator
+        self, models: sparse.csr_array, state: np.ndarray, rng: np.random.Generator, cores: int = 1
     ) -> Parameters:
         """Draw from the normal approximation that gives the marginal likelihood."""
-        drawn = draw_from(self._scorers, models, self.cores, rng)
+        drawn = draw_from(self._scorers, models, cores, rng)
         family, fits, others = self.design.family, drawn.fits, {"g": drawn.g}
         if family.dispersion:
             centre = [fit.log_dispersion for fit in fits]
@@ -113,13 +111,15 @@ class LaplaceMarginal(Marginal):
         scorer, n_rows = self._scorers.new(guide.expansion, guide.cache), len(self.design.rows.y)
         columns, total = scorer.quasi.expansion.columns, guide.expansion.root_total**2
         table = scorer.bayes_factors
+        jumps = SURROGATE_JUMPS if self._is_small else _WITHOUT_NEIGHBOURS
         return Scoring(
             scorer,
             self.proposal_weights,
             surrogate=new_surrogate(columns, table, self._seeks_aliases, total, guide.offsets),
             update_cost=4 / (n_rows + 200),
             passes=int(np.clip(n_rows // 200, 4, 16)),
-            jumps=SURROGATE_JUMPS if self._is_small else _WITHOUT_NEIGHBOURS,
+            jumps=jumps,
+            jumps_given_thin=jumps,
             conditioning=self._is_small,
         )
 

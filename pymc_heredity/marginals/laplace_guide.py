@@ -1,7 +1,8 @@
 """Finding a good fit to expand a likelihood about, and what its surrogate still gets wrong."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -54,7 +55,15 @@ class Scorers:
         self.design, self.coef_prior, self._n_columns = design, coef_prior, len(source.factors)
         # Counting trials makes binomial data equal to the same data as Bernoulli rows.
         self.n_for_g = float(design.rows.trials.sum())
-        self._base = new_laplace(design, source, self._table())
+        self._source = source
+
+    @cached_property
+    def _base(self) -> Laplace:
+        return new_laplace(self.design, self._source, self._table())
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A scorer holds the address of compiled code, which means nothing in another process.
+        return {name: value for name, value in self.__dict__.items() if name != "_base"}
 
     def new(self, expansion: Expansion = NO_EXPANSION, cache: np.ndarray | None = None) -> Laplace:
         """Make a scorer for one thread."""

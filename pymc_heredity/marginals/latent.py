@@ -89,7 +89,7 @@ class LatentMarginal(Marginal):
         return Scoring(scorer, self.proposal_weights, nuisance=nuisance, memo_edges=0)
 
     def draw(
-        self, models: sparse.csr_array, state: np.ndarray, rng: np.random.Generator
+        self, models: sparse.csr_array, state: np.ndarray, rng: np.random.Generator, cores: int = 1
     ) -> Parameters:
         """Read the coefficients off the linear predictors that the chain drew."""
         reduction = self.design.frame[1]

@@ -49,12 +49,9 @@ class Marginal(ABC):
     ----------
     nuisance : str or None
         What a model's score depends on besides the model. Without any, scores are Bayes factors.
-    cores : int
-        The threads that `draw` may use.
     """
 
     nuisance: ClassVar[str | None] = None
-    cores = 1
 
     def __init__(self, design: DesignData, coef_prior: CoefficientPrior) -> None:
         self.design, self.coef_prior = design, coef_prior
@@ -64,18 +61,13 @@ class Marginal(ABC):
     def budget(self) -> Budget:
         """How much work a draw may take."""
 
-    @property
-    def least_thin(self) -> int:
-        """The fewest jumps for each draw that `fit` chooses."""
-        return 1
-
     @abstractmethod
     def new_scoring(self, rng: np.random.Generator) -> Scoring:
         """Make a scorer for one chain."""
 
     @abstractmethod
     def draw(
-        self, models: sparse.csr_array, state: np.ndarray, rng: np.random.Generator
+        self, models: sparse.csr_array, state: np.ndarray, rng: np.random.Generator, cores: int = 1
     ) -> Parameters:
         """Draw the parameters for each model, given the nuisance unknowns there if it has any."""
 

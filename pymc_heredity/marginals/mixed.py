@@ -54,7 +54,7 @@ class MixedMarginal(Marginal):
         return Scoring(scorer, self.proposal_weights, nuisance=nuisance, memo_edges=1 << 14)
 
     def draw(
-        self, models: sparse.csr_array, state: np.ndarray, rng: np.random.Generator
+        self, models: sparse.csr_array, state: np.ndarray, rng: np.random.Generator, cores: int = 1
     ) -> Parameters:
         """Draw g, sigma, the coefficients and the group effects exactly, given each theta."""
         whitening, reduction = self.effects.new_whitening(), self.design.reduction

@@ -24,6 +24,8 @@ ESTIMATORS = ("renormalized", *FROM_DRAWS, "combined")
 # Below this error, a correction from a handful of draws would add more noise than it removes.
 _SHARP = 0.002
 _TIED = 1e-9
+# Draws can all miss a region that holds a few draws' worth of mass, and then look steadiest.
+_UNSEEN = 4
 
 
 class Inclusion(NamedTuple):
@@ -75,14 +77,17 @@ class _Series(NamedTuple):
     def residual(self, probability: np.ndarray) -> np.ndarray:
         return self.part - probability * self.whole
 
-    def mixed_with(self, other: "_Series") -> "_Series":
-        """Mix two consistent series, for each term in the proportion that varies least."""
+    def mixed_with(self, other: "_Series", unseen: float = 0) -> tuple["_Series", np.ndarray]:
+        """Mix two consistent series, for each term in the proportion that varies least.
+
+        This one is charged with `unseen` draws that are off by one. Give its shares too.
+        """
         guess = self.mean()
-        start = self.residual(guess)
-        step = other.residual(guess) - start
-        slope, curvature = (start * step).sum(axis=(0, 1)), (step**2).sum(axis=(0, 1))
+        start = other.residual(guess)
+        step = self.residual(guess) - start
+        slope, curvature = (start * step).sum(axis=(0, 1)), (step**2).sum(axis=(0, 1)) + unseen
         share = np.clip(-slope / np.maximum(curvature, 1e-300), 0, 1)
-        return _Series(*(a + share * (b - a) for a, b in zip(self, other, strict=True)))
+        return _Series(*(b + share * (a - b) for a, b in zip(self, other, strict=True))), share
 
 
 class _Switches(NamedTuple):
@@ -276,13 +281,15 @@ class Posterior:
     def _by_combined(self) -> Inclusion:
         if self.is_exact:
             return self.inclusion("renormalized")
-        return self._with_visits(self._smoothed_series().mixed_with(self._conditional_series))
+        return self._with_visits(self._smoothed_series().mixed_with(self._conditional_series)[0])
 
     def _with_visits(self, series: _Series) -> Inclusion:
         """Mix in the visits between draws, or for a term where that does harm take them alone."""
         if self.run.visits is None or self.is_reweighted:
             return self._estimate(series)
-        mixed = self._estimate(series.mixed_with(self._visits))
+        series, share = series.mixed_with(self._visits, _UNSEEN)
+        probability, mcse = self._estimate(series)
+        mixed = Inclusion(probability, np.hypot(mcse, share * _UNSEEN**0.5 / self._n_draws))
         is_better = mixed.mcse <= self._by_visits.mcse
         return Inclusion(*np.where(is_better, mixed, self._by_visits))
 

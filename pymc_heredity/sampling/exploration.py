@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from pymc_heredity.errors import warn
 from pymc_heredity.marginals.choice import marginal_of
 from pymc_heredity.marginals.marginal import Marginal
 from pymc_heredity.priors.model import ModelPrior, cells_of
 from pymc_heredity.results.run import Exact, ModelTable, Run, pool_tables
 from pymc_heredity.sampling.chains import new_chain
 from pymc_heredity.sampling.progress import progress_bar
-from pymc_heredity.sampling.rounds import sample_in_rounds
+from pymc_heredity.sampling.rounds import Sample, sample_in_rounds
 from pymc_heredity.sampling.workers import (
     Output,
     Round,
@@ -88,13 +89,24 @@ def sample_models(
     sample = sample_in_rounds(
         marginal, schedule, settings.thin, execute, partial(_survey, marginal, prior)
     )
+    try:
+        return _finish(marginal, prior, sample, rng, schedule.cores)
+    except KeyboardInterrupt:
+        warn("Sampling had ended, so its result is being finished. Ctrl-C again abandons it.")
+        return _finish(marginal, prior, replace(sample, stop="interrupt"), rng, schedule.cores)
+
+
+def _finish(
+    marginal: Marginal, prior: ModelPrior, sample: Sample, rng: np.random.Generator, cores: int
+) -> tuple[Run, dict[str, np.ndarray]]:
+    """Draw the parameters, and pool the chains' tables."""
     draws, terms = sample.draws, marginal.design.encoding.terms
     stats, frequencies = draws.stats(), sample.outputs[0].frequencies
     if draws.members.shape[2]:
         terms = marginal.design.space.graph.with_ancestors(draws.listed_terms)
         draws = _describe(marginal, prior, draws.listed(terms), terms, rng)
         marginal = marginal_of(marginal.design.restricted(terms), marginal.coef_prior)
-    run = _run_of(marginal, prior, draws, rng, schedule.cores)
+    run = _run_of(marginal, prior, draws, rng, cores)
     record = {"jumps": dict(zip(JUMPS, frequencies, strict=True)), "stop": sample.stop}
     visits = sample.visits(terms).astype(np.float32)
     run = replace(run, visits=visits, settings=run.settings | record)
@@ -112,8 +124,8 @@ def _survey(marginal: Marginal, prior: ModelPrior, known: Scored, scorings: floa
     chain = new_chain(marginal, prior, np.random.default_rng(0), keep_scored=True)
     done, size = np.empty(0, np.uint64), _FIRST_SURVEYED
     for share in (0.3, 1, 0) if chain.is_conditioning else ():
-        rows = np.flatnonzero(find(done, known.key) < 0)
-        best = known.take(rows[np.argsort(-known.log_posterior[rows], kind="stable")[:size]])
+        rows = known.ranking()
+        best = known.take(rows[find(done, known.key[rows]) < 0][:size])
         terms = np.unique(best.models.indices)
         if len(terms) == 0:
             break
@@ -140,9 +152,8 @@ def _describe(
 def _run_of(
     marginal: Marginal, prior: ModelPrior, draws: Draws, rng: np.random.Generator, cores: int
 ) -> Run:
-    marginal.cores = cores
     space, terms = marginal.design.space, marginal.design.encoding.terms
     models = as_models(draws.gamma, terms, space.n_terms)
-    parameters = marginal.draw(models, np.concatenate(draws.state), rng)
+    parameters = marginal.draw(models, np.concatenate(draws.state), rng, cores)
     found = terms, draws.gamma, draws.conditional, None if marginal.nuisance else draws.score
     return Run(space, prior, *found, None, None, marginal, {"collapsed": True}, parameters)

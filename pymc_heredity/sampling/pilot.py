@@ -79,7 +79,8 @@ def _pilot_terms(
     rng = np.random.default_rng(0)
     chain = new_chain(marginal_of(design, coef_prior), prior, rng, _LOCAL, keep_scored=True)
     chain.watch(None)
-    chain.gamma[start] = True
+    # A start over the cap loses its last terms, which are no other's parents.
+    chain.gamma[start[: design.space.graph.max_size]] = True
     chain.run(1, _JUMPS)
     table = chain.take_scored()
     posterior = softmax(table.score + log_priors(cells_of(prior, design.space), table.models))

@@ -7,7 +7,8 @@ the next. So a seed gives one result, on any number of threads or on a cluster.
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -35,7 +36,8 @@ _DOUBLING_COLUMNS = 30
 Execute = Callable[[Round, str], tuple[list[Output], bool]]
 
 
-class Sample(NamedTuple):
+@dataclass(frozen=True)
+class Sample:
     """The chains' outputs, and why they stopped. `known` was scored before any of their draws."""
 
     outputs: list[Output]
@@ -43,7 +45,7 @@ class Sample(NamedTuple):
     known: Scored | None
     stop: str | None = None
 
-    @property
+    @cached_property
     def draws(self) -> Draws:
         """The draws, by chain and draw."""
         return Draws.joined((output.draws for output in self.outputs), np.stack)
@@ -74,7 +76,7 @@ def sample_in_rounds(
         scorings = min(_SURVEYED_SHARE * sum(x.n_scored for x in outputs), _MOST_SURVEYED)
         known, work = survey(_merged(outputs, None), scorings), _work(marginal, outputs)
         tuned = round(float(np.median([x.thin for x in outputs])))
-        plan = plan._replace(tune=0, thin=thin or max(tuned, marginal.least_thin))
+        plan = plan._replace(tune=0, thin=thin or max(tuned, marginal.budget.least))
     plan = _informed(plan, marginal, known)
     outputs, interrupted = execute(plan, "Sampling")
     if interrupted:
@@ -90,7 +92,7 @@ def sample_in_rounds(
             if sample.stop:
                 return sample
     warn("Sampling was interrupted before its precision: keeping the work so far.")
-    return sample._replace(stop="interrupt")
+    return replace(sample, stop="interrupt")
 
 
 def _go_on(
@@ -107,19 +109,21 @@ def _go_on(
     target, floor = max(precision, 1 / n_draws), 0.5 / n_draws
     budget = marginal.budget.total * max(1, DEFAULT_PRECISION / target) ** 2
     per_jump = _work(marginal, sample.outputs) / _jumps(sample.outputs)
+    # A lone chain's halves confirm each other's models, so its old draws must fit in the first.
+    least_growth = 2.0 if schedule.chains == 1 else _LEAST_GROWTH
     while True:
         error, agree = _assess(sample)
         if agree and np.hypot(error, floor) <= target:
-            yield sample._replace(stop="precision")
+            yield replace(sample, stop="precision")
             return
         # Growth is measured in the jumps behind the draws that are held.
         held = _jumps(sample.outputs)
         affordable = (budget - work) / (per_jump * held)
-        if 1 + affordable < _LEAST_GROWTH:
-            yield sample._replace(stop="budget")
+        if 1 + affordable < least_growth:
+            yield replace(sample, stop="budget")
             return
         needed = (error / _AIM) ** 2 / (target**2 - floor**2)
-        growth, known, n_old = min(max(needed, _LEAST_GROWTH), _MOST_GROWTH), sample.known, 0
+        growth, known, n_old = min(max(needed, least_growth), _MOST_GROWTH), sample.known, 0
         label = f"error {error:.2g}, aiming for {precision:g}"
         if restart := min(growth, affordable) > (_RESTART if agree else _RESTART / 2):
             # What would be too little for yet another round is spent in this one.
@@ -137,7 +141,7 @@ def _go_on(
             plan = _informed(plan, marginal, known)
         else:
             growth = min(growth, 1 + affordable)
-            n_old = min(round(schedule.draws / growth), schedule.draws - 1)
+            n_old = int(schedule.draws / growth)
         plan = plan._replace(draws=schedule.draws - n_old, thin=math.ceil(growth * held / n_draws))
         outputs, interrupted = execute(plan, f"Sampling: {label}")
         if restart and not interrupted:
@@ -214,12 +218,9 @@ def _extended(sample: Sample, later: list[Output], n_draws: int) -> Sample:
             outputs.append(old)
             continue
         draws = Draws.joined([old.draws.thinned(n_old), new.draws]) if n_old else new.draws
-        # A lone chain's earlier draws may now lie in either half, so each half takes its own.
-        tables = [[*old.tables[: len(old.tables) if 2 * n_old <= n_draws else 1], *new.tables[:1]]]
-        if len(old.tables) == 2:
-            tables += [[*old.tables[1 : 2 if 2 * n_old > n_draws else 1], *new.tables[1:]]]
+        tables = [[*old.tables, *new.tables[:1]], new.tables[1:]]
         outputs.append(new._replace(draws=draws, tables=[merge(x) for x in tables if x]))
-    return sample._replace(outputs=outputs)
+    return replace(sample, outputs=outputs)
 
 
 def _salvage(outputs: list[Output]) -> list[Output]:

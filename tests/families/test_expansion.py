@@ -55,6 +55,17 @@ def test_both_ways_of_fitting_give_one_score(family, data, options):
         assert quick.fit["separated"] == full.fit["separated"]
 
 
+def test_a_step_of_the_dispersion_does_not_hide_separation():
+    for n in range(90, 150):
+        data = table("negativebinomial", n).assign(y=lambda d: d.y * (d.f != "v"))
+        design = check_design(ph.Design("y ~ a + b + f", data, family="negativebinomial"))
+        scorers = marginal_of(design, ph.Intrinsic())._scorers
+        quick = scorers.new(scorers.expanded(np.arange(2, dtype=np.int32), np.arange(4)))
+        for members in ([2], [0, 2], [1, 2], [0, 1, 2]):
+            fit_model(quick, np.array(members, np.int32))
+            assert quick.fit["separated"]
+
+
 @pytest.mark.parametrize("family", ["bernoulli", "negativebinomial"])
 def test_a_wide_design_has_the_same_posterior(family, monkeypatch):
     data = table(family)

@@ -6,17 +6,25 @@ import pytest
 
 import pymc_heredity as ph
 from pymc_heredity.search.keys import keys_of
+from pymc_heredity.search.runtime.internals import by_reference
+from pymc_heredity.search.runtime.jit import entry_point
 from pymc_heredity.search.scorers import bayes_factors
+from pymc_heredity.search.scorers.bayes_factors import log_bayes_factor
 from pymc_heredity.search.walk import scored
 from pymc_heredity.space.model_space import check_space
 from tests import oracle
 from tests.helpers import COEF_PRIORS, REFERENCE, fit, new_chain, simulated
 
 
+@entry_point
+def look_up(table, extra, rss_ratio):
+    return log_bayes_factor(by_reference(table), extra, rss_ratio)
+
+
 def test_the_table_matches_the_reference_values():
     for n, p, p0, ratio, expected in pd.read_csv(REFERENCE / "intrinsic_bayes_factors.csv").values:
         table = bayes_factors.new_bayes_factors(ph.Intrinsic(), int(n), int(p0), int(p))
-        found = bayes_factors.look_up(table, int(p - p0), ratio)
+        found = look_up(table, int(p - p0), ratio)
         assert found == pytest.approx(expected, abs=1e-8, rel=1e-12)
 
 
@@ -28,7 +36,7 @@ def test_the_table_matches_quadrature_everywhere(prior, n):
     extra[:20] = most
     ratio = 1 / (1 + np.exp(rng.uniform(-np.log(n) - 3, np.repeat([3, 50], 150))))
     table = bayes_factors.new_bayes_factors(prior, n, 1, most)
-    found = [bayes_factors.look_up(table, *case) for case in zip(extra, ratio, strict=True)]
+    found = [look_up(table, *case) for case in zip(extra, ratio, strict=True)]
     expected = prior.log_bayes_factor(n, extra + 1, 1, ratio)
     assert found == pytest.approx(list(expected), abs=1e-8, rel=1e-12)
 
@@ -38,15 +46,15 @@ def test_a_table_takes_over_the_panels_of_one_that_has_gone_and_only_of_its_like
         return bayes_factors.new_bayes_factors(prior, n, p0, 5, **options)
 
     first = new()
-    value = bayes_factors.look_up(first, 3, 0.5)
+    value = look_up(first, 3, 0.5)
     assert not new().state.any()
     del first
     again = new()
     assert again.state.any()
-    assert bayes_factors.look_up(again, 3, 0.5) == value
+    assert look_up(again, 3, 0.5) == value
     del again
     for unlike in [{"prior": ph.Robust()}, {"n": 78}, {"p0": 2}, {"n_for_g": 9}, {"dof": 1e9}]:
-        bayes_factors.look_up(new(), 3, 0.5)
+        look_up(new(), 3, 0.5)
         assert not new(**unlike).state.any()
 
 

@@ -15,8 +15,7 @@ from numpy.polynomial import chebyshev
 
 from pymc_heredity.priors.coefficient import CoefficientPrior, law_of_g
 from pymc_heredity.priors.mixture import FIXED, INVERSE_GAMMA, RSS_RATIO_FLOOR
-from pymc_heredity.search.runtime.internals import by_reference
-from pymc_heredity.search.runtime.jit import compiled, entry_point, inlined, vectorised
+from pymc_heredity.search.runtime.jit import compiled, inlined, vectorised
 
 _PANELS = 4
 _NODES = 12
@@ -205,12 +204,6 @@ def log_bayes_factor(table: BayesFactors, extra: int, rss_ratio: float) -> float
         )
     rss_ratio = min(max(rss_ratio, table.least_ratio), 1.0)
     return log_bayes_factor_at(table, extra, (1 - rss_ratio) / rss_ratio)
-
-
-@entry_point
-def look_up(table: BayesFactors, extra: int, rss_ratio: float) -> float:
-    """Call `log_bayes_factor` from Python."""
-    return log_bayes_factor(by_reference(table), extra, rss_ratio)
 
 
 @inlined

@@ -200,22 +200,22 @@ def climb(q: QuasiNewton, newton: Newton, members: np.ndarray) -> tuple[float, i
     newton.dispersion[0].log = e.log_dispersion
     value, moved, settled = evaluate(newton), 0.0, not newton.has_dispersion
     # The dispersion takes a step whenever the coefficients have gained three more digits.
-    due = 0.01
+    due, has_stepped = 0.01, False
     for _ in range(_MAX_ITERATIONS if value > -np.inf else 0):
         decrement = _find_gradient(q, size, newton.rows.slope, change)
-        if moved > 0:
+        if has_stepped:
             _learn(q, m)
         if decrement < _CONVERGED and moved < _LAST_STEP and settled:
             return value, size
         if not settled and decrement < due:
             settled = step_dispersion(newton) and decrement < 100 * _CONVERGED
             due = max(decrement / 1000, 10 * _CONVERGED)
-            value, moved = evaluate(newton), 0.0
+            value, has_stepped = evaluate(newton), False
             continue
         for i in range(m):
             q.step[i] = dot(q.gradient[:m], q.inverse[i])
         _find_change(q, size, change)
-        before, moved, length = value, largest(change), 1.0
+        before, moved, length, has_stepped = value, largest(change), 1.0, True
         add_multiple(1.0, change, newton.linear)
         value = evaluate(newton)
         # Close to the maximum, rounding hides the gain and a full step is safe.

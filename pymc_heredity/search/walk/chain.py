@@ -16,7 +16,7 @@ from pymc_heredity.search.walk.proposer import new_proposer
 from pymc_heredity.search.walk.scan import focus, new_scan, wander
 from pymc_heredity.search.walk.scored import Scored, harvest, merge
 from pymc_heredity.search.walk.scoring import Scoring
-from pymc_heredity.search.walk.settings import DEFAULT_JUMPS, Settings, frequencies_of
+from pymc_heredity.search.walk.settings import Settings, frequencies_of
 from pymc_heredity.search.walk.table import JumpTable, inclusion_in, new_jump_table
 
 _MOST_LISTED = 2048
@@ -42,9 +42,7 @@ class Chain:
         scan = scoring.surrogate and new_scan(scoring.surrogate, effects, proposer, scoring.passes)
         memo = new_memo(cells.graph, scoring.memo_edges)
         self._walk = Walk(effects, proposer, memo, scoring.scorer, scan)
-        # A given thin counts jumps, and a scan is many times the work of one that the memo answers.
-        is_counted = settings.thin is not None and scoring.update_cost == 1
-        default = DEFAULT_JUMPS if is_counted else scoring.jumps
+        default = scoring.jumps if settings.thin is None else scoring.jumps_given_thin
         self.frequencies = settings.frequencies or frequencies_of(default)
         if self.frequencies[SCAN] and scan is None:
             raise HeredityError(
@@ -130,9 +128,6 @@ class Chain:
 
     def run(self, n_draws: int, thin: int, *, moving: bool = True) -> Draws:
         """Continue from `gamma` with `thin` jumps a draw, or only update nuisance unknowns."""
-        if moving and (most := self._walk.proposer.cursor.prior.max_size) < len(self.gamma):
-            # A start over the cap loses its last terms, which are no other's parents.
-            self.gamma[np.flatnonzero(self.gamma)[most:]] = False
         return self._fill(self._empty(n_draws), thin=thin, moving=moving)
 
     def run_from_each(self, starts: np.ndarray, thin: int) -> Draws:

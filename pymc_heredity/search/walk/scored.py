@@ -26,6 +26,10 @@ class Scored(NamedTuple):
         """Keep some rows."""
         return Scored(*(field[rows] for field in self))
 
+    def ranking(self) -> np.ndarray:
+        """List the rows, the most probable first."""
+        return np.argsort(-self.log_posterior, kind="stable")
+
 
 @entry_point
 def _add_rows(start: np.ndarray, terms: np.ndarray, mass: np.ndarray, out: np.ndarray) -> None:

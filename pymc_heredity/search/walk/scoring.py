@@ -25,8 +25,9 @@ class Scoring(NamedTuple):
     """A scorer for one chain, and how to use it. `python` is the function that it calls, if any.
 
     The memo's size affects the chain's speed, and its path only through rounding. `jumps` are
-    the default frequencies. One of the surrogate's updates costs `update_cost` of a scoring, and
-    a scan makes up to `passes`. Without `conditioning`, draws lack their conditional probabilities.
+    the default frequencies, and `jumps_given_thin` those where the user counts the jumps. One of
+    the surrogate's updates costs `update_cost` of a scoring, and a scan makes up to `passes`.
+    Without `conditioning`, draws lack their conditional probabilities.
     """
 
     scorer: Any
@@ -39,4 +40,5 @@ class Scoring(NamedTuple):
     update_cost: float = 1.0
     passes: int = 4
     jumps: Mapping[str, float] = DEFAULT_JUMPS
+    jumps_given_thin: Mapping[str, float] = DEFAULT_JUMPS
     conditioning: bool = True

@@ -35,7 +35,7 @@ def new_jump_table(scored: Scored | None) -> JumpTable:
     if scored is None or len(scored.key) == 0:
         key, ints = np.zeros(0, np.uint64), np.zeros(0, np.int32)
         return JumpTable(key, np.zeros(0), np.zeros(0), ints, ints, key)
-    rows = np.argsort(-scored.log_posterior, kind="stable")
+    rows = scored.ranking()
     running = np.cumsum(np.exp(scored.log_posterior[rows] - scored.log_posterior[rows[0]]))
     running = running[: np.searchsorted(running, (1 - _NEGLIGIBLE) * running[-1]) + 1]
     best = scored.take(rows[: len(running)])

@@ -17,13 +17,15 @@ _LEAST_VARIANCE = 0.1
 class Budget(NamedTuple):
     """The jumps per draw to start with and to stay under, and the scorings to stay under.
 
-    A whole fit may take `rounds` times the scorings of 4,000 such draws.
+    A whole fit may take `rounds` times the scorings of 4,000 such draws, and after tuning makes at
+    `least` so many jumps a draw.
     """
 
     first: int
     most: int
     scorings: float
     rounds: int = 16
+    least: int = 1
 
     @property
     def total(self) -> float:
