@@ -186,22 +186,26 @@ def millipede() -> None:
     compare("millipede", own, time_to_target(peer, 2500, ARGUMENTS.seeds))
 
 
-def logit() -> None:
-    """Compare with ``bas.glm`` on the first eight numeric columns of two public tables."""
+def numeric(name: str, n_columns: int) -> pd.DataFrame:
+    """Give a public table's binary response and its first numeric columns."""
     from public import load
 
+    x, y, _ = load(name)
+    columns = x.select_dtypes("number").iloc[:, :n_columns]
+    return pd.concat([1 * (y == y.max()).rename("y"), columns], axis=1)
+
+
+def logit() -> None:
+    """Compare with ``bas.glm`` on the first eight numeric columns of two public tables."""
     for name in ("churn", "attrition"):
-        x, y, family = load(name)
-        data = pd.concat(
-            [1 * (y == y.max()).rename("y"), x.select_dtypes("number").iloc[:, :8]], axis=1
-        )
-        own = time_to_target(ours("y ~ .^2", data, family=family), 2000, 5)
+        data = numeric(name, 8)
+        own = time_to_target(ours("y ~ .^2", data, family="bernoulli"), 2000, 5)
         peer = other(["Rscript", "-e", BAS_GLM], data)
         compare(f"On {name}, BAS", own, time_to_target(peer, 4000, ARGUMENTS.seeds))
 
 
 def earlier() -> None:
-    """Compare with an earlier commit on a logit of 3,000 rows and 104 terms, default priors."""
+    """Compare with an earlier commit on two logits of 3,000 rows and 104 terms, default priors."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(3000, 13)) + 0.6 * rng.normal(size=(3000, 1))
     linear = x[:, :6] @ [0.8, -0.5, 0.3, 0.15, 0.12, 0.1] + x[:, 0] * (
@@ -210,10 +214,12 @@ def earlier() -> None:
     data = pd.DataFrame(x).add_prefix("x")
     data.insert(0, "y", 1 * (rng.logistic(size=3000) < linear))
     defaults = {"prior": ph.HOP(), "coef_prior": ph.Intrinsic(), "degree": 2, "family": "bernoulli"}
-    own = time_to_target(ours("y ~ .", data, **defaults), 250, 9)
-    with exported(ARGUMENTS.commit) as checkout:
-        peer = other([sys.executable, "-c", EARLIER_LOGIT], data, PYTHONPATH=str(checkout))
-        compare(ARGUMENTS.commit, own, time_to_target(peer, 250, ARGUMENTS.seeds))
+    for name, table in {"simulated data": data, "churn": numeric("churn", 13)}.items():
+        own = time_to_target(ours("y ~ .", table, **defaults), 250, 5)
+        with exported(ARGUMENTS.commit) as checkout:
+            peer = other([sys.executable, "-c", EARLIER_LOGIT], table, PYTHONPATH=str(checkout))
+            seconds = time_to_target(peer, 250, ARGUMENTS.seeds)
+        compare(f"On {name}, {ARGUMENTS.commit}", own, seconds)
 
 
 if __name__ == "__main__":
