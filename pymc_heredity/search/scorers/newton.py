@@ -134,9 +134,9 @@ def _take_step(newton: Newton, before: float, decrement: float) -> float:
     """Halve the step until the log-likelihood is no lower than `before`, and give that."""
     length = min(1.0, (10 + largest(newton.linear)) / largest(newton.change))
     add_multiple(length, newton.change, newton.linear)
-    value = evaluate(newton)
+    value, shortest = evaluate(newton), 1e-6 * length
     # Close to the maximum, rounding hides the gain and a full step is safe.
-    while not value >= before and decrement > 1e-4 and length > 1e-6:
+    while not value >= before and decrement > 1e-4 and length > shortest:
         length /= 2
         add_multiple(-length, newton.change, newton.linear)
         value = evaluate(newton)
