@@ -19,7 +19,12 @@ from .estimators import (
     HeredityRegressor as HeredityRegressor,
 )
 from .fitting import fit as fit
-from .model.collapsed import CollapsedNormal as CollapsedNormal, CollapsedProbit as CollapsedProbit
+from .model.coefficients import Coefficients as Coefficients
+from .model.collapsed import (
+    Collapsed as Collapsed,
+    CollapsedNormal as CollapsedNormal,
+    CollapsedProbit as CollapsedProbit,
+)
 from .model.completion import complete as complete
 from .model.heredity import Heredity as Heredity
 from .model.steps import (

@@ -18,6 +18,7 @@ from pymc_heredity.checks.diagnostics import posterior_of
 from pymc_heredity.design.data import DesignData, Rows
 from pymc_heredity.marginals.exact import ExactMarginal
 from pymc_heredity.marginals.least_squares import LeastSquares
+from pymc_heredity.marginals.marginal import Parameters
 from pymc_heredity.results.posterior import Posterior
 
 _BLOCK_CELLS = 1 << 21
@@ -170,6 +171,16 @@ class ExactAverage:
 
 
 Average = ExactAverage | DrawAverage
+
+
+def coefficient_average(posterior: Posterior, using: Using, strata: int) -> Average:
+    """Average for the coefficients alone, which a `Coefficients` variable also has."""
+    if (block := posterior.run.block) is None:
+        return average_of(posterior, using, strata)
+    every = DrawAverage(block.design, posterior.run.models, Parameters(block.coefficients, {}))
+    if isinstance(using, str) and using == "average":
+        return every
+    return every.within(weighted_models(posterior, using)[0])
 
 
 def average_of(result: Any, using: Using = "average", strata: int = 1000) -> Average:

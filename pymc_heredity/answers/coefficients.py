@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_heredity.answers.averaging import Average, average_of
+from pymc_heredity.answers.averaging import Average, coefficient_average
 from pymc_heredity.answers.estimability import by_estimating_models
 from pymc_heredity.answers.selection import Using
+from pymc_heredity.checks.diagnostics import posterior_of
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.errors import check_flag, check_number, listing, warn
+from pymc_heredity.results.posterior import Posterior
 
 STRATA = 4000
 
@@ -42,17 +44,23 @@ def coefficients(
         the probability that the column's term is in the model; and ``implied``, the probability
         that it is left out but gets a coefficient when the centring is undone, which happens
         only under weak heredity. For a single model, columns that are zero are not listed. A
-        coefficient that an empty cell leaves open is NaN, with a warning.
+        coefficient that an empty cell leaves open is NaN, with a warning. For `Coefficients` there
+        is no ``Intercept``, and a single model must be one that was drawn.
     """
     prob, standardize = check_number("prob", prob, 0, 1), check_flag("standardize", standardize)
-    average = average_of(idata, using, STRATA)
-    table = coefficient_table(average, prob, standardize)
+    table = table_of(posterior_of(idata), using, prob, standardize)
     if len(open_columns := table.index[table["mean"].isna()]):
         warn(
             f"The data cannot estimate the coefficients of {listing(open_columns)}, as some "
             "combinations of levels never occur, so they are NaN."
         )
     return table
+
+
+def table_of(posterior: Posterior, using: Using, prob: float, standardize: bool) -> pd.DataFrame:
+    """Tabulate a result's coefficients. The intercept beside `Coefficients` is the user's own."""
+    table = coefficient_table(coefficient_average(posterior, using, STRATA), prob, standardize)
+    return table if posterior.run.block is None else table.iloc[1:]
 
 
 def coefficient_table(average: Average, prob: float, standardize: bool = False) -> pd.DataFrame:

@@ -41,9 +41,16 @@ class DrawAverage:
         wanted = weighted_models(posterior, using)[0]
         if wanted.shape[0] == 1:
             return cls(marginal.design, wanted, _given_model(marginal, wanted))
-        if not (kept := find(keys_of(wanted), keys_of(run.models)) >= 0).any():
-            raise HeredityError("No draw is among those models. Use more models, or one.")
-        return every.among(kept)
+        return every.within(wanted)
+
+    def within(self, models: sparse.csr_array) -> "DrawAverage":
+        """Keep the draws of some models."""
+        if not (kept := find(keys_of(models), keys_of(self.models)) >= 0).any():
+            raise HeredityError('No draw is among those models. Use more, or using="best".')
+        is_one = models.shape[0] == 1
+        return DrawAverage(
+            self.design, models if is_one else self.models[kept], self._drawn.take(kept)
+        )
 
     def among(self, kept: np.ndarray) -> "DrawAverage":
         """Average over some of the draws."""

@@ -119,6 +119,7 @@ def summary(idata: Any, n: int = 5, *, fdr: float = 0.05) -> Summary:
     notices = (
         [] if run.parameters is None else [*run.collapsed().design.notices, *run.parameters.notices]
     )
+    notices += run.block.design.notices if run.block else ()
     if run.marginal is not None:
         notices += _fence_notices(run.marginal.design)
         best = average_of(posterior, "best")

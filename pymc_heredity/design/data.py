@@ -179,6 +179,11 @@ class DesignData:
                 f"observed must be {len(self.rows.y):,} finite numbers, as design.y is; got shape "
                 f"{np.shape(y)} with {(~np.isfinite(y)).sum()} missing or infinite."
             )
+        for fault, rows in self.family.faults(np.asarray(y)).items():
+            if rows.any():
+                raise HeredityError(f"observed {fault} at position {rows.argmax()}.")
+        if self.family.takes_trials and (y > self.rows.trials).any():
+            raise HeredityError("observed counts more successes than the design has trials.")
         return reduced(self.spec, replace(self.rows, y=np.array(y, dtype=float)), self.notices)
 
     def with_family(self, family: Family) -> "DesignData":

@@ -91,6 +91,12 @@ class LaplaceMarginal(Marginal):
             coefficients[aliased] = self._shared(models[aliased], coefficients[aliased])
         return Parameters(coefficients, others, notices)
 
+    def log_bayes_factors(self, models: sparse.csr_array) -> np.ndarray:
+        scorer, scores = self._scorers.new(), np.empty(models.shape[0])
+        for members, rows in by_model(models):
+            scores[rows] = fit_model(scorer, members)
+        return scores
+
     def separated_share(self, models: sparse.csr_array) -> float:
         """Give the share of these models whose likelihood has no maximum."""
         scorer, count = self._scorers.new(), 0

@@ -149,7 +149,7 @@ class Marginal(ABC):
         )
 
     def log_bayes_factors(self, models: sparse.csr_array) -> np.ndarray:
-        """Give a few models' Bayes factors where scores are not those, if that is possible."""
+        """Give a few models' log Bayes factors without a chain, or NaN."""
         return np.full(models.shape[0], np.nan)
 
 

@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.graph import ancestors
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_heredity.design.data import MAX_COLUMNS, DesignData
@@ -18,11 +19,13 @@ from pymc_heredity.marginals.choice import marginal_of
 from pymc_heredity.marginals.marginal import Marginal
 from pymc_heredity.marginals.outcomes import outcome
 from pymc_heredity.model.compat import pm, random_variable
-from pymc_heredity.model.heredity import HeredityRV
-from pymc_heredity.model.logps import normal_logp, probit_logp
+from pymc_heredity.model.heredity import HeredityRV, check_indicator
+from pymc_heredity.model.logps import LogBayesFactor, normal_logp, probit_logp
 from pymc_heredity.priors.coefficient import CoefficientPrior, Intrinsic, check_coefficient_prior
 from pymc_heredity.sampling.chains import draw_given
 from pymc_heredity.space.graph import as_models
+
+_PROBIT = family_of("bernoulli", "probit")
 
 
 class CollapsedRV(RandomVariable):
@@ -73,10 +76,33 @@ class CollapsedProbitRV(CollapsedRV):
     log_marginal = staticmethod(probit_logp)
 
 
-class _Collapsed(pm.distributions.distribution.Distribution):
-    """What the two likelihoods share: all but their op and their family."""
+class CollapsedFamilyRV(CollapsedRV):
+    """The op of `Collapsed` for the other families, whose logp is an op of its own."""
 
-    _family: ClassVar[Family]
+    name = "Collapsed"
+    _print_name = (name, "\\operatorname{Collapsed}")
+
+    def __init__(self, design: DesignData, coef_prior: CoefficientPrior, **kwargs: Any) -> None:
+        dtype = "int64" if design.family.is_discrete else "float64"
+        super().__init__(design, coef_prior, **{"dtype": dtype} | kwargs)
+
+    def log_marginal(self, design: DesignData, prior: CoefficientPrior, gamma: Any, y: Any) -> Any:
+        """Build the log Bayes factor."""
+        op = LogBayesFactor(self.marginal)
+        return op(gamma, y) if gamma.ndim == y.ndim == 1 else Blockwise(op)(gamma, y)
+
+
+def _op_for(design: DesignData) -> type[CollapsedRV]:
+    if design.family.is_least_squares:
+        return CollapsedNormalRV
+    is_probit = _PROBIT.in_place_of(design.family) == design.family
+    return CollapsedProbitRV if is_probit else CollapsedFamilyRV
+
+
+class _Collapsed(pm.distributions.distribution.Distribution):
+    """What the likelihoods share: all but their family."""
+
+    _family: ClassVar[Family | None] = None
 
     def __new__(
         cls,
@@ -121,31 +147,64 @@ class _Collapsed(pm.distributions.distribution.Distribution):
         -------
         tensor
         """
-        data, gamma = cls._suited(design), pt.as_tensor(gamma)
-        op = gamma.owner and gamma.owner.op
-        if isinstance(op, HeredityRV) and op.space.terms != data.space.terms:
-            raise HeredityError(
-                "gamma has other terms than the design. Build it from design.space."
-            )
-        data.encoding.expand(gamma)
+        data = cls._suited(design)
+        gamma = check_indicator(gamma, data)
         response = pt.as_tensor(data.rows.y if _response is None else _response)
         if None in response.type.shape:
             response = pt.specify_shape(response, data.rows.y.shape)
-        op = cls.rv_type(data, check_coefficient_prior(coef_prior))
+        op = _op_for(data)(data, check_coefficient_prior(coef_prior))
         return super().dist([op, gamma, response], **kwargs)
 
     @classmethod
     def _suited(cls, given: object) -> DesignData:
         design = check_design(given)
-        family = cls._family.in_place_of(design.family)
+        family = cls._family.in_place_of(design.family) if cls._family else design.family
         if design.spec.groupings or family is None:
+            kind = f"{cls._family.name} " if cls._family else ""
             raise HeredityError(
-                f"{cls.__name__} takes a {cls._family.name} design without group-level terms. Use "
-                "ph.fit, or write the likelihood with design.X and design.expand."
+                f"{cls.__name__} takes a {kind}design without group-level terms. Use ph.fit, or "
+                "write the likelihood with ph.Coefficients."
+            )
+        if family.has_heavy_tails:
+            raise HeredityError(
+                "Only ph.fit can estimate heavy tails before the search. Use that, or pm.StudentT "
+                "with ph.Coefficients."
             )
         if design.encoding.n_columns > MAX_COLUMNS:
             raise HeredityError(f"{cls.__name__} takes up to {MAX_COLUMNS:,} columns. Use ph.fit.")
         return design.with_family(family)
+
+
+class Collapsed(_Collapsed):
+    """The design's family, with its coefficients and any scale integrated out as in `fit`.
+
+    For a Gaussian design this is `CollapsedNormal`, and for a probit `CollapsedProbit`. For the
+    other families the logp is the log Bayes factor of the model that `gamma` selects against the
+    base. As for those two, draws are always posterior predictive.
+
+    Parameters
+    ----------
+    name : str
+    gamma : tensor
+        One indicator for each of ``design.space.terms``, usually a `Heredity` variable.
+    design : Design
+        Of any family but ``"t"``, and without group-level terms.
+    coef_prior : Intrinsic, GPrior, ZellnerSiow, HyperG, HyperGN or Robust
+    observed : array
+        The response, usually ``design.y``.
+    **kwargs
+        As for any PyMC distribution, such as ``dims``.
+
+    Examples
+    --------
+    >>> design = ph.Design("mdvis ~ disea*health", ph.datasets.doctor_visits(), family="poisson")
+    >>> with pm.Model():
+    ...     gamma = ph.Heredity("gamma", design.space)
+    ...     y = ph.Collapsed("y", gamma, design, observed=design.y)
+    """
+
+    rv_type = CollapsedRV
+    rv_op = staticmethod(random_variable)
 
 
 class CollapsedNormal(_Collapsed):
@@ -209,7 +268,7 @@ class CollapsedProbit(_Collapsed):
 
     rv_type = CollapsedProbitRV
     rv_op = staticmethod(random_variable)
-    _family = family_of("bernoulli", "probit")
+    _family = _PROBIT
 
 
 @pm.distributions.distribution._support_point.register(CollapsedRV)  # noqa: SLF001

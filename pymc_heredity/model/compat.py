@@ -12,13 +12,24 @@ with warnings.catch_warnings():
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
     import pymc as pm
 
-__all__ = ["ChainHook", "last_of_scan", "pm", "quiet_constant_indicators", "random_variable"]
+__all__ = [
+    "ChainHook",
+    "last_of_scan",
+    "pm",
+    "quiet_constant_indicators",
+    "quiet_object_mode",
+    "random_variable",
+]
+
+
+def quiet_object_mode(op: Any) -> None:
+    """Hide the Numba backend's note that it calls Python for an op of ours: nothing is amiss."""
+    warnings.filterwarnings("ignore", f"Numba will use object mode to run .*{type(op).__name__}")
 
 
 def random_variable(op: Any, *parameters: Any, size: Any = None, rng: Any = None) -> Any:
     """Apply a random op, with a generator of its own unless one is given."""
-    # Our draws are made by NumPy and the core. Numba's backend says so, but nothing is amiss.
-    warnings.filterwarnings("ignore", f"Numba will use object mode to run {type(op).__name__}")
+    quiet_object_mode(op)
     if rng is None:
         new_rng: Callable[..., Any] | None = getattr(pt.random, "shared_rng", None)
         rng = new_rng(seed=None) if new_rng else pytensor.shared(np.random.default_rng())

@@ -3,24 +3,31 @@
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from pymc_heredity.checks.diagnostics import warn_if_untrusted
 from pymc_heredity.errors import HeredityError, check_seed, listing
 from pymc_heredity.marginals.marginal import Parameters
+from pymc_heredity.model.block import coefficient_vectors, leader_of
 from pymc_heredity.model.compat import pm
-from pymc_heredity.model.target import Target, indicators
+from pymc_heredity.model.heredity import indicators
+from pymc_heredity.model.target import Target
 from pymc_heredity.results.build import add_run
 from pymc_heredity.results.container import get_group
 from pymc_heredity.results.posterior import Posterior
-from pymc_heredity.results.run import Run, parts_of, pool_tables
+from pymc_heredity.results.run import BlockDraws, Run, parts_of, pool_tables
 from pymc_heredity.sampling.chains import draw_given, draw_nuisance
+from pymc_heredity.sampling.curvature import Curvature
 from pymc_heredity.search.keys import keys_of
 from pymc_heredity.search.walk.draws import Draws
-from pymc_heredity.search.walk.settings import DEFAULT_SETTINGS
+from pymc_heredity.search.walk.settings import Settings
+from pymc_heredity.search.walk.thinning import MEMOISED_LOGP
 from pymc_heredity.space.graph import as_models
 
 # The workers' tables are out of reach, so a short walk from each draw makes new ones.
 _EXPLORING_JUMPS = 200
+_SETTINGS = Settings.checked(None, 0.5, _EXPLORING_JUMPS)
+_HESSIANS = 6
 
 
 def complete(
@@ -31,7 +38,8 @@ def complete(
     That is the space, the prior and each term's conditional probability at each draw; the table
     of scored models, unless the likelihood depends on other unknowns; and for a collapsed
     likelihood, draws of ``intercept``, ``beta`` and its other parameters. If the model has
-    variables with those names, ours take the likelihood's name as a prefix.
+    variables with those names, ours take the likelihood's name as a prefix. The draws of
+    `Coefficients` become those of `coefficients` and `plot_coefficients`.
 
     Parameters
     ----------
@@ -39,7 +47,8 @@ def complete(
     model : pymc.Model, optional
         The model that was sampled, with the data that it had then; by default the one in context.
     var_name : str, optional
-        Which `Heredity` variable, if there are several. A result describes one at a time.
+        Which `Heredity` variable, or its `Coefficients`, if there are several. A result describes
+        one at a time.
     random_seed : int or Generator, optional
         By default the seed follows from the draws, so the same draws give the same result.
 
@@ -51,28 +60,35 @@ def complete(
     model = model or pm.Model.get_context(error_if_none=False)
     if not isinstance(model, pm.Model):
         raise HeredityError("Call ph.complete inside `with model:`, or pass model=.")
-    target = Target(model, _indicator(model, var_name))
-    posterior = get_group(idata, "posterior")
+    rv = _indicator(model, var_name)
+    target, posterior = Target(model, rv), get_group(idata, "posterior")
     gamma = _draws_of(target, posterior)
     _check_data(idata, target)
     models = as_models(gamma)
     rng = check_seed(keys_of(models) if random_seed is None else random_seed)
 
-    marginal, scores, table = target.marginal(), None, None
-    if marginal is not None and target.has_latent:
+    marginal, scores, table, block = target.marginal(), None, None, None
+    parameters: Parameters | None = None
+    if target.block:
+        conditional = _joint_conditionals(target, gamma, _points(model, target, posterior), rng)
+        named = [x for x in target.block.vectors if x.name == var_name]
+        block = _block_draws((named or target.block.vectors)[0], posterior)
+    elif target.has_latent and target.others:
+        conditional = gamma.astype(float)
+    elif target.has_latent:
         # The step's latent variables stayed with it, so they are drawn again.
-        latent = draw_nuisance(marginal, models, target.prior, rng)
+        latent = draw_nuisance(target.new_chain(_SETTINGS, rng), models, target.budget.first)
         conditional = latent.conditional.reshape(gamma.shape)
-        parameters: Parameters | None = marginal.draw(models, latent.state, rng)
+        parameters = marginal and marginal.draw(models, latent.state, rng)
+    elif target.others:
+        conditional = _conditionals(target, gamma, _points(model, target, posterior), rng)
     else:
-        if target.others:
-            conditional = _conditionals(target, gamma, _points(model, target, posterior), rng)
-        else:
-            conditional, scores, table = _score_again(target, gamma, rng)
-        parameters = None if marginal is None else draw_given(marginal, models, rng)
+        conditional, scores, table = _score_again(target, gamma, rng)
+    if marginal is not None and parameters is None:
+        parameters = draw_given(marginal, models, rng)
     settings = {"method": "pymc", "collapsed": target.is_compiled}
     found = np.arange(target.space.n_terms), gamma, conditional, scores, table
-    run = Run(target.space, target.prior, *found, None, marginal, settings, parameters)
+    run = Run(target.space, target.prior, *found, None, marginal, settings, parameters, block=block)
     add_run(idata, run, target.name, None if target.likelihood is None else target.likelihood.name)
     warn_if_untrusted(Posterior(run))
     return idata
@@ -84,11 +100,20 @@ def _indicator(model: Any, var_name: str | None) -> Any:
         raise HeredityError("The model has no ph.Heredity variable.")
     if var_name is None and len(found) == 1:
         [var_name] = found
-    if var_name not in found:
+    leaders = {x.name: leader_of(model, x) for x in coefficient_vectors(model)}
+    if (rv := (found | leaders).get(var_name)) not in found.values():
         raise HeredityError(
             f"var_name must name one of the indicators: {listing(map(repr, found))}."
         )
-    return found[var_name]
+    return rv
+
+
+def _block_draws(rv: Any, posterior: Any) -> BlockDraws:
+    design, beta = rv.owner.op.design, posterior[rv.name].transpose("chain", "draw", ...).values
+    beta = np.pad(beta.reshape(-1, beta.shape[2]).astype(float), ((0, 0), (1, 0)))
+    if not design.encoding.standardize:
+        beta = solve_triangular(design.encoding.change_of_units(standardized=False), beta.T).T
+    return BlockDraws(rv.name, design, beta)
 
 
 def _draws_of(target: Target, posterior: Any) -> np.ndarray:
@@ -122,12 +147,15 @@ def _check_data(idata: Any, target: Target) -> None:
 
 def _score_again(target: Target, gamma: np.ndarray, rng: np.random.Generator) -> tuple[Any, ...]:
     """Score the draws and their surroundings, when scores depend on the indicators alone."""
-    chain = target.new_chain(DEFAULT_SETTINGS, rng, keep_scored=True)
+    chain = target.new_chain(_SETTINGS, rng, keep_scored=True)
     conditional, scores, tables = np.empty(gamma.shape), np.empty(gamma.shape[:2]), []
+    # About one jump in three scores a new model. Through a logp alone, every one scores many.
+    is_slow = target.budget is MEMOISED_LOGP
+    jumps = 1 if is_slow else int(np.clip(target.budget.scorings / 3, 1, _EXPLORING_JUMPS))
     for part in parts_of(*gamma.shape[:2]):
         described: Draws = chain.run_from_each(gamma[part], thin=0)
         conditional[part], scores[part] = described.conditional, described.score
-        chain.run_from_each(gamma[part], thin=_EXPLORING_JUMPS if target.is_compiled else 1)
+        chain.run_from_each(gamma[part], thin=jumps)
         tables.append(chain.take_scored())
     if not np.isfinite(scores).all():
         raise HeredityError("Some draws are impossible under this model. Is it the one sampled?")
@@ -161,8 +189,29 @@ def _points(model: Any, target: Target, posterior: Any) -> list[dict[str, np.nda
 def _conditionals(
     target: Target, gamma: np.ndarray, points: list[dict[str, np.ndarray]], rng: np.random.Generator
 ) -> np.ndarray:
-    chain, conditional = target.new_chain(DEFAULT_SETTINGS, rng), np.empty(gamma.shape)
+    chain, conditional = target.new_chain(_SETTINGS, rng), np.empty(gamma.shape)
     for at, point in zip(np.ndindex(gamma.shape[:2]), points, strict=True):
         target.condition(chain, point)
         conditional[at] = chain.run_from_each(gamma[at][None], thin=0).conditional[0]
     return conditional
+
+
+def _joint_conditionals(
+    target: Target, gamma: np.ndarray, points: list[dict[str, np.ndarray]], rng: np.random.Generator
+) -> np.ndarray:
+    """Expand the density anew, since the step's expansion stayed with it."""
+    block, (walk, chain) = target.block, target.new_joint_chain(_SETTINGS, rng)
+    assert block is not None
+    points = [x | {target.name: at} for x, at in zip(points, np.concatenate(gamma), strict=True)]
+    vectors = np.array([block.condition(point) for point in points])
+    curvature = Curvature(block, vectors.shape[1])
+    # The first only finds the lengths of the differences.
+    for count in (1, _HESSIANS):
+        for at in np.linspace(0, len(points) - 1, count).astype(int):
+            curvature.measure(block.condition(points[at]), shifting=True)
+        chain.use(curvature.expansion(vectors[:, : block.first[-1]].mean(axis=0)))
+    found = []
+    for point in points:
+        target.condition(walk, point)
+        found.append(chain.conditional(point[target.name], block.condition(point)))
+    return np.reshape(found, gamma.shape)

@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
+from pytensor.scalar.basic import Identity
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_heredity.design.data import DesignData
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.model.compat import pm, random_variable
 from pymc_heredity.priors.cells import Cells
@@ -78,10 +81,7 @@ class Heredity(pm.Discrete):
         **kwargs: Any,
     ) -> Any:
         """Add the variable to the model in context."""
-        model = pm.Model.get_context(error_if_none=False)
-        sized = any(kwargs.get(key) is not None for key in ("shape", "size", "observed"))
-        if model is not None and (dims is not None or not sized):
-            dims = _labelled_dims(model, name, check_space(space), dims)
+        dims = labelled_dims(name, dims, kwargs, "term", check_space(space).terms, "space.terms")
         return super().__new__(cls, name, space, prior, dims=dims, **kwargs)
 
     @classmethod
@@ -114,21 +114,51 @@ class Heredity(pm.Discrete):
         return random_variable(HeredityRV(check_space(space), prior), size=size, rng=rng)
 
 
-def _labelled_dims(model: Any, name: str, space: Space, dims: Any) -> tuple[str, ...]:
+def labelled_dims(
+    name: str, dims: Any, kwargs: dict[str, Any], usual: str, labels: tuple[str, ...], source: str
+) -> Any:
+    """Give a new variable its dims, and label the last, unless it has a shape instead."""
+    model = pm.Model.get_context(error_if_none=False)
+    sized = any(kwargs.get(key) is not None for key in ("shape", "size", "observed"))
+    if model is None or (dims is None and sized):
+        return dims
     if dims is None:
-        free = "term" not in model.coords or model.coords["term"] == space.terms
-        dims = "term" if free and "term" not in (name, *model.named_vars) else f"{name}_term"
+        free = usual not in model.coords or model.coords[usual] == labels
+        dims = usual if free and usual not in (name, *model.named_vars) else f"{name}_{usual}"
     dims = (dims,) if isinstance(dims, str) else tuple(dims)
     if dims[-1] not in model.coords:
-        model.add_coord(dims[-1], space.terms)
-    labels = model.coords[dims[-1]]
-    # Other names for the terms are harmless, but the same names in another order would mislead.
-    if labels is not None and (
-        len(labels) != len(space.terms)
-        or (labels != space.terms and set(labels) == set(space.terms))
+        model.add_coord(dims[-1], labels)
+    found = model.coords[dims[-1]]
+    # Other names are harmless, but the same names in another order would mislead.
+    if found is not None and (
+        len(found) != len(labels) or (found != labels and set(found) == set(labels))
     ):
-        raise HeredityError(f"The coordinate {dims[-1]!r} must follow space.terms, in that order.")
+        raise HeredityError(f"The coordinate {dims[-1]!r} must follow {source}, in that order.")
     return dims
+
+
+def indicators(model: Any) -> list[Any]:
+    """List a model's free `Heredity` variables."""
+    return [rv for rv in model.free_RVs if isinstance(rv.owner.op, HeredityRV)]
+
+
+def source_of(gamma: Any) -> Any:
+    """See through what ``pm.Deterministic`` wraps a variable in."""
+    while (op := gamma.owner and gamma.owner.op) and (
+        isinstance(op, ViewOp) or isinstance(getattr(op, "scalar_op", None), Identity)
+    ):
+        gamma = gamma.owner.inputs[0]
+    return gamma
+
+
+def check_indicator(gamma: Any, design: DesignData) -> Any:
+    """Give indicators as a tensor, if they suit the design."""
+    gamma = pt.as_tensor(gamma)
+    op = (source := source_of(gamma)).owner and source.owner.op
+    if isinstance(op, HeredityRV) and op.space.terms != design.space.terms:
+        raise HeredityError("gamma has other terms than the design. Build it from design.space.")
+    design.encoding.expand(gamma)
+    return gamma
 
 
 @pm.distributions.distribution._support_point.register(HeredityRV)  # noqa: SLF001

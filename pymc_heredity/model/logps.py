@@ -1,19 +1,50 @@
 """The collapsed likelihoods as PyTensor graphs."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Apply, Op
 
 from pymc_heredity.design.data import DesignData
 from pymc_heredity.design.reduction import Reduction, counted
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.marginals.latent import LatentMarginal
+from pymc_heredity.marginals.marginal import Marginal
 from pymc_heredity.marginals.probit_integral import Algebra, probit_log_marginal
-from pymc_heredity.model.compat import last_of_scan, pm
+from pymc_heredity.model.compat import last_of_scan, pm, quiet_object_mode
 from pymc_heredity.priors import mixture
 from pymc_heredity.priors.coefficient import CoefficientPrior, law_of_g
+from pymc_heredity.space.graph import as_models
+
+
+class LogBayesFactor(Op):
+    """A model's score for a response, where finding it takes iterations that the core has."""
+
+    gufunc_signature = "(t),(n)->()"
+
+    def __init__(self, marginal_for: Callable[[np.ndarray], Marginal]) -> None:
+        self._marginal_for = marginal_for
+        self._latest: tuple[Any, bytes, float] = None, b"", 0.0
+
+    def make_node(self, gamma: Any, y: Any) -> Apply:
+        """Apply it."""
+        quiet_object_mode(self)
+        return Apply(self, [pt.as_tensor(gamma), pt.as_tensor(y)], [pt.dscalar()])
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        """Score the model. A step for other unknowns asks for the same one many times."""
+        gamma, marginal = inputs[0] != 0, self._marginal_for(inputs[1])
+        if self._latest[:2] != (marginal, gamma.tobytes()):
+            [score] = marginal.log_bayes_factors(as_models(gamma))
+            self._latest = marginal, gamma.tobytes(), score
+        outputs[0][0] = np.array(self._latest[2])
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Tell PyTensor that it adds nothing to any gradient."""
+        return [[False], [False]]
 
 
 def probit_logp(design: DesignData, coef_prior: CoefficientPrior, gamma: Any, y: Any) -> Any:

@@ -1,20 +1,22 @@
 """Step methods that put the walk inside ``pm.sample``."""
 
-from collections.abc import Mapping
-from functools import wraps
+from collections.abc import Callable, Mapping
+from functools import partial, wraps
 from typing import Any, ClassVar
 
 import numpy as np
 
 from pymc_heredity.errors import HeredityError
+from pymc_heredity.model.block import Block, coefficient_vectors, leader_of
+from pymc_heredity.model.coefficients import CoefficientsRV
 from pymc_heredity.model.compat import ChainHook, pm, quiet_constant_indicators
-from pymc_heredity.model.heredity import HeredityRV
-from pymc_heredity.model.target import Target, indicators
+from pymc_heredity.model.factors import Factors
+from pymc_heredity.model.heredity import HeredityRV, indicators
+from pymc_heredity.model.movers import CoefficientMover, IndicatorMover, JointMover
+from pymc_heredity.model.target import Target
 from pymc_heredity.search.runtime.jit import announcing_compilation
-from pymc_heredity.search.walk.chain import Chain
 from pymc_heredity.search.walk.draws import Draws
 from pymc_heredity.search.walk.settings import Settings
-from pymc_heredity.search.walk.thinning import Thinning
 
 _compound = pm.step_methods.compound
 
@@ -46,79 +48,91 @@ class _Step(ChainHook, _compound.BlockedStep):  # type: ignore[name-defined]
         if jumps is not None and self._jumps is not None:
             raise HeredityError("Only HeredityMetropolis mixes jumps.")
         model = pm.modelcontext(model)
-        [rv] = _variables(vars, model)
+        [rv] = _leaders(_variables(vars, model), model)
         self._settings = Settings.checked(self._jumps or jumps, posterior_weight, thin)
-        self._target = Target(model, rv, compile_kwargs)
-        self._target.warn_if_reobserved()
-        self.vars = [model.rvs_to_values[rv]]
-        self.var_names = (self._target.name,)
+        vectors = [x for x in coefficient_vectors(model) if leader_of(model, x) is rv]
+        self._new_mover: Callable[[Settings, np.random.Generator], Any]
+        if rv in vectors:
+            block = Block(
+                Factors(model, compile_kwargs), rv, initial_point or model.initial_point()
+            )
+            self._new_mover = partial(CoefficientMover, block)
+        else:
+            target = Target(model, rv, compile_kwargs, initial_point)
+            target.warn_if_reobserved()
+            self._new_mover = partial(JointMover if vectors else IndicatorMover, target)
+        self.vars = [model.rvs_to_values[x] for x in dict.fromkeys([rv, *vectors])]
+        self.var_names = tuple(x.name for x in self.vars)
         self._start_chain(pm.util.get_random_generator(rng))
         quiet_constant_indicators()
         # Compile once here, and not in each worker.
         with announcing_compilation(True):
-            self._target.new_chain(self._settings, self.rng).compile()
+            self._new_mover(self._settings, self.rng)
 
     # help() and the API reference take a class's signature from here.
     @wraps(__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
-        kwargs["blocked"] = False
-        return super().__new__(cls, _variables(vars, kwargs.get("model")), **kwargs)
+        model = pm.modelcontext(kwargs.get("model"))
+        given, kwargs["blocked"] = _variables(vars, model), False
+        # Only pm.sample gives a point, and then `given` has all that no other step took.
+        if kwargs.pop("initial_point", None) is not None:
+            _check_together(given, model)
+        return super().__new__(cls, _leaders(given, model), **kwargs)
 
     def _start_chain(self, rng: Any) -> None:
         """Forget any earlier chain, and take this generator."""
         self.rng = pm.util.get_random_generator(rng, copy=False)
         self.tune = True
-        self._thinning = Thinning(self._settings.thin, self._target.budget)
-        self._chain: Chain | None = None
+        self._mover: Any = None
 
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Make one draw's jumps from `point`."""
-        target, is_first = self._target, self._chain is None
-        if self._chain is None:
-            self._chain = target.new_chain(self._settings, self.rng)
-        chain, gamma = self._chain, point[target.name] != 0
-        if not np.array_equal(gamma, chain.gamma):
-            # The chain's latent variables belong to the model that it left, and would bias it.
-            if not is_first and target.has_latent:
-                raise HeredityError(
-                    f"Another step moved {target.name}, but steps cannot share the latent "
-                    "variables of CollapsedProbit. Use one step, such as "
-                    'ph.HeredityMetropolis(jumps={"local": 0.9, "global": 0.1}).'
-                )
-            target.space.check_heredity(gamma)
-            chain.gamma[:] = gamma
-        target.condition(chain, point)
-        draws = chain.run(1, self._thinning.thin)
-        if self.tune:
-            self._thinning.observe(draws, chain.n_scored)
-        stats = {name: values[0] for name, values in draws.stats().items()}
-        return {**point, target.name: draws.gamma[0].astype(np.int64)}, [stats]
+        if self._mover is None:
+            self._mover = self._new_mover(self._settings, self.rng)
+        moved, draws = self._mover(point, self.tune)
+        return {**point, **moved}, [{name: values[0] for name, values in draws.stats().items()}]
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_chain": None}
+        return self.__dict__ | {"_mover": None}
 
     @staticmethod
     def competence(var: Any, has_grad: bool = False) -> Any:
         """Tell PyMC which variables this step can take."""
-        ours = isinstance(var.owner and var.owner.op, HeredityRV)
+        ours = isinstance(var.owner and var.owner.op, HeredityRV | CoefficientsRV)
         return _compound.Competence.IDEAL if ours else _compound.Competence.INCOMPATIBLE
 
 
 def _variables(given: Any, model: Any) -> list[Any]:
-    model = pm.modelcontext(model)
     if given is None:
-        given = indicators(model)
+        given = indicators(model) + coefficient_vectors(model)
         if not given:
             raise HeredityError("The model has no ph.Heredity variable for this step.")
     given = given if isinstance(given, list | tuple) else [given]
     return [model.values_to_rvs.get(variable, variable) for variable in given]
 
 
-class HeredityMetropolis(_Step):
-    """A mixture of all the kinds of jump: the default step for `Heredity`.
+def _leaders(given: list[Any], model: Any) -> list[Any]:
+    """Give a variable for each step that is needed. Coefficients go with their indicator."""
+    vectors = coefficient_vectors(model)
+    return list(dict.fromkeys(leader_of(model, x) if x in vectors else x for x in given))
 
-    If the indicator reaches nothing but one collapsed likelihood, the compiled core scores models.
-    In any other model they are scored through the model's own logp.
+
+def _check_together(given: list[Any], model: Any) -> None:
+    for vector in coefficient_vectors(model):
+        if (vector in given) != ((leader := leader_of(model, vector)) in given):
+            raise HeredityError(
+                f"{leader.name} and {vector.name} must move together, but another step has one of "
+                "them. List the variables of your own steps, as in pm.NUTS([intercept]), or pass "
+                "their options to pm.sample, as in pm.sample(target_accept=0.9)."
+            )
+
+
+class HeredityMetropolis(_Step):
+    """A mixture of all the kinds of jump: the default step for `Heredity` and `Coefficients`.
+
+    The compiled core scores the collapsed likelihoods, and any other factor is added through its
+    logp. An indicator's `Coefficients` move with it, and the unknowns beside them in a likelihood,
+    such as an intercept, shift to make room.
 
     The statistics of a draw count its ``jumps`` and, for each kind, those ``local_proposed`` and
     ``local_accepted``, and so on. A jump is accepted if it changed the model.
@@ -126,7 +140,7 @@ class HeredityMetropolis(_Step):
     Parameters
     ----------
     vars : variable or list, optional
-        By default every `Heredity` variable of the model.
+        By default every `Heredity` and `Coefficients` variable of the model.
     jumps : mapping, optional
         The frequency of each kind of jump: local, intermediate, global, ancestry, swap and scan.
         The default suits the likelihood. The paper's mixture is
@@ -138,7 +152,7 @@ class HeredityMetropolis(_Step):
     model : pymc.Model, optional
         By default the one in context.
     rng, initial_point, compile_kwargs, blocked
-        As for PyMC's own steps. `initial_point` and `blocked` have no effect.
+        As for PyMC's own steps. `blocked` has no effect.
     """
 
     name = "heredity_metropolis"

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from pymc_heredity.answers.averaging import average_of
+from pymc_heredity.answers.averaging import coefficient_average
 from pymc_heredity.answers.coefficients import STRATA, coefficient_labels, coefficient_table
 from pymc_heredity.answers.selection import Using
 from pymc_heredity.answers.student_mixture import StudentMixture
@@ -59,7 +59,7 @@ def plot_coefficients(
     n, prob = check_count("n", n), check_number("prob", prob, 0, 1)
     standardize = check_flag("standardize", standardize)
     posterior = posterior_of(idata)
-    run, average = posterior.run, average_of(posterior, using, STRATA)
+    run, average = posterior.run, coefficient_average(posterior, using, STRATA)
     table = coefficient_table(average, prob, standardize).iloc[1:]
     encoding = average.design.encoding
     is_spline = table.index.isin(np.array(encoding.labels)[encoding.is_spline])
@@ -103,7 +103,8 @@ def plot_coefficients(
     canvas.name_rows(ax, names)
     ax.set_ylim(len(rows) - 0.4, -1)
     response = average.design.family.linear_label(average.design.spec.response.name)
-    canvas.label(ax, f"Coefficient for {response}{', predictors standardised' * standardize}")
+    title = f"Coefficient in {run.block.name}" if run.block else f"Coefficient for {response}"
+    canvas.label(ax, f"{title}{', predictors standardised' * standardize}")
     ax.xaxis.get_offset_text().set_fontsize(NORMAL)
     keys = {
         "Density": Patch(facecolor=canvas.SKY, edgecolor=canvas.BLUE, alpha=0.7),

@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_heredity.answers.averaging import average_of
-from pymc_heredity.answers.coefficients import STRATA, coefficient_table
+from pymc_heredity.answers.coefficients import table_of
 from pymc_heredity.answers.sensitivities import Sensitivity, compare
 from pymc_heredity.answers.summaries import Summary, summary
 from pymc_heredity.checks.diagnostics import Diagnosis, diagnose
 from pymc_heredity.results import store
+from pymc_heredity.results.posterior import Posterior
 from pymc_heredity.results.run import Run
 
 N_MODELS = 10
@@ -38,9 +38,7 @@ class Analysis:
             summary(idata, N_MODELS, fdr=FDR),
             diagnose(idata),
             compare(run) if run.labels else None,
-            None
-            if run.marginal is None
-            else coefficient_table(average_of(idata, "best", STRATA), 0.95),
+            table_of(Posterior(run), "best", 0.95, False) if run.marginal or run.block else None,
         )
 
     @property

@@ -59,12 +59,13 @@ def _plots(analysis: Analysis) -> Iterator[_Plot]:
             f"A term can be in a model only with {needed}, which are joined to it from the left.",
             partial(plot_graph, idata),
         )
-    if run.marginal is not None:
+    if run.marginal or run.block:
         yield _Plot(
             "Coefficients",
             "Averaged over the models, on a common scale.",
             partial(plot_coefficients, idata),
         )
+    if run.marginal is not None:
         for predictor, partner in _effects(analysis):
             yield _Plot(
                 f"Effect of {predictor}" + f", by {partner}" * (partner is not None),

@@ -114,7 +114,10 @@ def _coefficients(analysis: Analysis) -> list[Html]:
         "In the data's own units, and taking that model as given. A coefficient is the effect of "
         "its column where the predictors that it interacts with are zero, or at their first level."
     )
-    if not (family := analysis.run.collapsed().design.family).is_least_squares:
+    if (
+        analysis.run.marginal
+        and not (family := analysis.run.marginal.design.family).is_least_squares
+    ):
         note += f" Effects are on the {family.link} scale."
     parts = [*_heading("Coefficients of the best model", note), *_table(columns, noun="columns")]
     if summary.equation is not None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pymc_heredity.design.data import DesignData
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.marginals.marginal import Marginal, Parameters
 from pymc_heredity.priors.model import ModelPrior
@@ -41,6 +42,14 @@ class Exact(NamedTuple):
     inclusion: np.ndarray
 
 
+class BlockDraws(NamedTuple):
+    """The draws of a `Coefficients` variable, laid out as `Parameters` has them."""
+
+    name: str
+    design: DesignData
+    coefficients: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
     """Draws by chain and draw, with all that is needed to turn them into answers.
@@ -65,6 +74,7 @@ class Run:
     settings: dict[str, Any] = field(default_factory=dict)
     parameters: Parameters | None = None
     visits: np.ndarray | None = None
+    block: BlockDraws | None = None
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
@@ -86,8 +96,8 @@ class Run:
         if self.marginal is None:
             raise HeredityError(
                 "This needs a result with one collapsed likelihood, as ph.fit gives. "
-                "With your own likelihood, use your own coefficients' draws "
-                "and pm.sample_posterior_predictive."
+                "With your own likelihood, use pm.sample_posterior_predictive and "
+                "pm.compute_log_likelihood, and ph.Coefficients for a table of coefficients."
             )
         return self.marginal
 

@@ -28,7 +28,7 @@ from pymc_heredity.marginals.marginal import Parameters
 from pymc_heredity.priors.coefficient import GPrior, HyperG, HyperGN, Intrinsic, Robust, ZellnerSiow
 from pymc_heredity.priors.model import EPP, HIP, HLP, HOP, HTP, HUP, MixturePrior
 from pymc_heredity.results.container import get_group
-from pymc_heredity.results.run import Exact, ModelTable, Run
+from pymc_heredity.results.run import BlockDraws, Exact, ModelTable, Run
 from pymc_heredity.space.graph import ragged_rows
 from pymc_heredity.space.space import Space, SpaceSpec, space_of
 
@@ -70,8 +70,10 @@ def as_group(run: Run, var_name: str, coords: Mapping[str, Any]) -> xr.Dataset:
     if run.marginal is not None:
         spec["coef_prior"] = _prior_to_json(run.marginal.coef_prior)
         spec["design"] = _write_design(run.marginal.design, arrays)
-    if run.parameters is not None:
-        coefficients = run.parameters.coefficients.reshape(*run.gamma.shape[:2], -1)
+    if run.block is not None:
+        spec["block"], spec["design"] = run.block.name, _write_design(run.block.design, arrays)
+    if (drawn := run.parameters or run.block) is not None:
+        coefficients = drawn.coefficients.reshape(*run.gamma.shape[:2], -1)
         arrays["coefficients"] = (("chain", "draw", "coefficient"), coefficients)
     attrs = {
         "format_version": FORMAT_VERSION,
@@ -131,7 +133,7 @@ def _read_run(group: xr.Dataset, posterior: xr.Dataset) -> Run:
     if gamma.shape[0] * gamma.shape[1] == 0:
         raise ValueError("it has no draws")
 
-    table = exact = marginal = parameters = None
+    table = exact = marginal = parameters = block = None
     if "model_size" in group:
         starts = np.append(0, np.cumsum(group["model_size"].values, dtype=np.int64))
         models = ragged_rows(group["model_terms"].values, starts, space.n_terms)
@@ -146,6 +148,9 @@ def _read_run(group: xr.Dataset, posterior: xr.Dataset) -> Run:
         exact = Exact(spec["log_evidence"], group["exact_inclusion"].values)
     if "design" in spec:
         design = _read_design(_frozen(spec["design"]), group, space, terms)
+    if "block" in spec:
+        block = BlockDraws(spec["block"], design, _by_draw(group["coefficients"]))
+    elif "design" in spec:
         marginal = marginal_of(design, _prior_from_json(spec["coef_prior"]))
         parameters = _read_parameters(spec["settings"], group, posterior, design)
     return Run(
@@ -161,23 +166,25 @@ def _read_run(group: xr.Dataset, posterior: xr.Dataset) -> Run:
         spec["settings"],
         parameters,
         group["visits"].values if "visits" in group else None,
+        block,
     )
+
+
+def _by_draw(array: xr.DataArray) -> np.ndarray:
+    values = array.transpose("chain", "draw", ...).values
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
 
 def _read_parameters(
     settings: dict[str, Any], group: xr.Dataset, posterior: xr.Dataset, design: DesignData
 ) -> Parameters:
-    def flat(array: xr.DataArray) -> np.ndarray:
-        values = array.transpose("chain", "draw", ...).values
-        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
-
     names = {k: v for k, v in settings["parameters"].items() if k not in ("intercept", "beta")}
     for grouping in design.spec.groupings:
         effect = posterior[names[grouping.term.effects[0]]].transpose("chain", "draw", ...)
         if not np.array_equal(effect[effect.dims[2]], as_labels(grouping.levels)):
             raise ValueError(f"the levels of {grouping.term.name} were selected or reordered")
-    others = {name: flat(posterior[saved]) for name, saved in names.items()}
-    return Parameters(flat(group["coefficients"]), others, tuple(settings["notices"]))
+    others = {name: _by_draw(posterior[saved]) for name, saved in names.items()}
+    return Parameters(_by_draw(group["coefficients"]), others, tuple(settings["notices"]))
 
 
 def _prior_to_json(prior: Any) -> dict[str, Any]:

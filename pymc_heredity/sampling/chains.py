@@ -25,11 +25,8 @@ def new_chain(
     return Chain(cells, marginal.new_scoring(rng), settings, rng, keep_scored)
 
 
-def draw_nuisance(
-    marginal: Marginal, models: sparse.csr_array, prior: ModelPrior, rng: np.random.Generator
-) -> Draws:
+def draw_nuisance(chain: Chain, models: sparse.csr_array, thin: int) -> Draws:
     """Draw the nuisance unknowns for each model."""
-    chain, thin = new_chain(marginal, prior, rng), marginal.budget.first
     positions: list[np.ndarray] = []
     parts: list[Draws] = []
     for members, rows in by_model(models):
@@ -48,4 +45,5 @@ def draw_given(
     """Draw the parameters for models that come without their nuisance unknowns."""
     if marginal.nuisance is None:
         return marginal.draw(models, np.empty((models.shape[0], 0)), rng)
-    return marginal.draw(models, draw_nuisance(marginal, models, HOP(), rng).state, rng)
+    latent = draw_nuisance(new_chain(marginal, HOP(), rng), models, marginal.budget.first)
+    return marginal.draw(models, latent.state, rng)

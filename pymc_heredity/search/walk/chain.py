@@ -7,10 +7,10 @@ import numpy as np
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.priors.cells import Cells
 from pymc_heredity.search.prior.effects import new_effects
-from pymc_heredity.search.runtime.callback import CallbackFailed
+from pymc_heredity.search.runtime.callback import NO_CALLBACK, CallbackFailed
 from pymc_heredity.search.walk.draws import Draws
 from pymc_heredity.search.walk.jumps import SCAN, TABLE
-from pymc_heredity.search.walk.loop import PROGRESS, Plan, loop_for
+from pymc_heredity.search.walk.loop import GOLDEN, PROGRESS, Plan, loop_for
 from pymc_heredity.search.walk.memo import Walk, forget_memo, new_memo
 from pymc_heredity.search.walk.proposer import new_proposer
 from pymc_heredity.search.walk.scan import focus, new_scan, wander
@@ -41,7 +41,8 @@ class Chain:
         proposer = new_proposer(cells, scoring.weights, effects.parents)
         scan = scoring.surrogate and new_scan(scoring.surrogate, effects, proposer, scoring.passes)
         memo = new_memo(cells.graph, scoring.memo_edges)
-        self._walk = Walk(effects, proposer, memo, scoring.scorer, scan)
+        callback = scoring.logp.callback if scoring.logp else NO_CALLBACK
+        self._walk = Walk(effects, proposer, memo, scoring.scorer, scan, callback)
         default = scoring.jumps if settings.thin is None else scoring.jumps_given_thin
         self.frequencies = settings.frequencies or frequencies_of(default)
         if self.frequencies[SCAN] and scan is None:
@@ -64,10 +65,10 @@ class Chain:
             conditioning=scoring.conditioning,
         )
         self._update_cost, self._n_tracked = scoring.update_cost, 0
-        self._python, self._rng, self._keep_scored = scoring.python, rng, keep_scored
+        self._logp, self._rng, self._keep_scored = scoring.logp, rng, keep_scored
         self._saved: list[Scored] = []
         self._progress = np.zeros(1, PROGRESS)
-        self._progress["phase"] = rng.random()
+        self._progress["phase"], self._progress["stride"] = rng.random(), GOLDEN
         self._earlier_draws = self._n_listed = 0
         self.gamma, self.tuning = np.zeros(len(cells.graph), dtype=bool), False
 
@@ -130,15 +131,27 @@ class Chain:
         """Continue from `gamma` with `thin` jumps a draw, or only update nuisance unknowns."""
         return self._fill(self._empty(n_draws), thin=thin, moving=moving)
 
+    def propose(self, gamma: np.ndarray, thin: int) -> Draws:
+        """Make one draw from `gamma`, as another chain's proposal.
+
+        The kinds' order is as likely as its reverse, so the jumps together are reversible.
+        """
+        at, (phase, side) = self._progress[0], self._rng.random(2)
+        at["phase"], at["stride"] = phase, GOLDEN if side < 0.5 else 1 - GOLDEN
+        self.gamma[:] = gamma
+        return self.run(1, thin)
+
     def run_from_each(self, starts: np.ndarray, thin: int) -> Draws:
         """Make `thin` jumps from each row of `starts`. With none, this describes those models."""
         out = self._empty(len(starts))
         out.gamma[:] = starts
         return self._fill(out, thin=thin, restart=True)
 
-    def forget(self) -> None:
-        """Drop the memo, as is needed when the scorer's answers change."""
+    def forget(self, *, logp: bool = False) -> None:
+        """Drop the memo, as is needed when the scorer's answers change, or those of `logp`."""
         forget_memo(self._walk.memo)
+        if logp and self._logp:
+            self._logp.remembered.clear()
 
     def take_scored(self) -> Scored:
         """Give the table of the models scored since the last call, and forget them."""
@@ -169,8 +182,8 @@ class Chain:
             try:
                 advance(self._walk, plan, self._rng, self.gamma, self._progress, out)
             except CallbackFailed:
-                assert self._python is not None
-                raise self._python.failure from None
+                assert self._logp is not None
+                raise self._logp.failure from None
             if at["draw"] == len(out.score) or at["stop"]:
                 return out.take(slice(at["draw"]))
             if self._keep_scored:

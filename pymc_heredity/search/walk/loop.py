@@ -28,9 +28,10 @@ from pymc_heredity.search.walk.scoring import Nuisance
 from pymc_heredity.search.walk.table import JumpTable, table_jump
 
 PROGRESS = np.dtype(
-    [("draw", "i8"), ("jump", "i8"), ("counted", "i8"), ("stop", "i8"), ("phase", "f8")]
+    [(name, "i8") for name in ("draw", "jump", "counted", "stop")]
+    + [("phase", "f8"), ("stride", "f8")]
 )
-_GOLDEN = (math.sqrt(5) - 1) / 2
+GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Plan(NamedTuple):
@@ -77,7 +78,7 @@ def _random_jump(
 
     Steps of the golden ratio space each kind evenly, so no model counts for more by chance.
     """
-    kind, draw, at.phase = 0, at.draw, at.phase + _GOLDEN
+    kind, draw, at.phase = 0, at.draw, at.phase + at.stride
     at.phase -= at.phase >= 1
     while at.phase >= plan.thresholds[kind]:
         kind += 1

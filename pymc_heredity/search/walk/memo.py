@@ -12,10 +12,12 @@ import numpy as np
 from pymc_heredity.search.keys import term_keys
 from pymc_heredity.search.prior import cursor as cur
 from pymc_heredity.search.prior.effects import Effects, log_draw_if_switched, move_with_effects
+from pymc_heredity.search.runtime.callback import Callback
 from pymc_heredity.search.runtime.internals import by_reference
 from pymc_heredity.search.runtime.jit import compiled, entry_point, inlined, inlined_early
 from pymc_heredity.search.runtime.vectors import copy, switched_into
 from pymc_heredity.search.scorers.interface import score_model, score_neighbours
+from pymc_heredity.search.scorers.logp import add_logp_of_neighbours, logp_of_model
 from pymc_heredity.search.walk.proposer import Proposer
 from pymc_heredity.search.walk.scan import Scan
 from pymc_heredity.space.graph import TermGraph
@@ -64,13 +66,17 @@ class Memo(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """All that a jump works with. `effects` expands models; a jump moves `proposer`."""
+    """All that a jump works with. `effects` expands models; a jump moves `proposer`.
+
+    A model's score is the `scorer`'s plus that of `logp`.
+    """
 
     effects: Effects
     proposer: Proposer
     memo: Memo
     scorer: Any
     scan: Scan | None
+    logp: Callback
 
 
 def new_memo(graph: TermGraph, n_edges: int) -> Memo:
@@ -169,7 +175,8 @@ def proposed_node(walk: Walk) -> int:
     slot = slot_of(memo, key)
     if memo.slots[slot] == 0:
         log_draw = cur.log_draw_probability(walk.proposer.cursor)
-        add_node(walk, key, members, score_model(walk.scorer, members), log_draw)
+        score = score_model(walk.scorer, members) + logp_of_model(walk.logp, members)
+        add_node(walk, key, members, score, log_draw)
         memo.used[0].scored += 1
     return memo.slots[slot] - 1
 
@@ -238,6 +245,7 @@ def _expand(walk: Walk, node: int) -> None:
     move_with_effects(walk.effects, members)
     count = _list_neighbours(walk, memo.edges[first:])
     score_neighbours(walk.scorer, members, memo.switched[:count], memo.scores)
+    add_logp_of_neighbours(walk.logp, members, memo.switched[:count], memo.scores)
     for at in range(count):
         memo.edges[first + at].score = memo.scores[at]
         memo.edges[first + at].log_posterior += memo.scores[at]

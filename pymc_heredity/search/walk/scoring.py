@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from pymc_heredity.search.runtime.callback import PythonFunction
+from pymc_heredity.search.scorers.logp import Logp
 from pymc_heredity.search.scorers.surrogate import Surrogate
 from pymc_heredity.search.walk.screening import ProposalWeights
 from pymc_heredity.search.walk.settings import DEFAULT_JUMPS
@@ -22,7 +22,7 @@ class Nuisance(NamedTuple):
 
 
 class Scoring(NamedTuple):
-    """A scorer for one chain, and how to use it. `python` is the function that it calls, if any.
+    """A scorer for one chain, and how to use it. Any `logp` is added to its scores.
 
     The memo's size affects the chain's speed, and its path only through rounding. `jumps` are
     the default frequencies, and `jumps_given_thin` those where the user counts the jumps. One of
@@ -34,7 +34,7 @@ class Scoring(NamedTuple):
     weights: ProposalWeights
     early_rejection: bool = True
     nuisance: Nuisance = Nuisance()
-    python: PythonFunction | None = None
+    logp: Logp | None = None
     memo_edges: int = 1 << 21
     surrogate: Surrogate | None = None
     update_cost: float = 1.0
