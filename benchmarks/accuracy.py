@@ -3,6 +3,7 @@
 import argparse
 import json
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -79,6 +80,7 @@ if __name__ == "__main__":
     parser.add_argument("check", choices=["sampling", "collinear", "enumeration"])
     parser.add_argument("--seeds", type=int, default=50)
     arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", "The model does not suit")
     if arguments.check == "enumeration":
         enumeration()
     else:

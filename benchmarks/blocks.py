@@ -90,7 +90,7 @@ def hierarchical_logit(design: ph.Design, site: np.ndarray, switched: bool = Fal
             beta = pm.Normal("beta", 0, 0.7, shape=design.X.shape[1]) * design.expand(gamma)
         else:
             beta = ph.Coefficients("beta", gamma, design, 0.7)
-        effect = pm.HalfNormal("site_sigma", 1) * pm.Normal("site_z", shape=site.max() + 1)
+        effect = pm.HalfNormal("site_sigma", 1) * pm.Normal("site_z", shape=len(set(site)))
         eta = pm.Normal("intercept", 0, 1) + design.X @ beta + effect[site]
         pm.Bernoulli("y", logit_p=eta, observed=pm.Data("events", design.y.astype(int)))
     return model
@@ -105,7 +105,10 @@ def calibration() -> None:
         names = ["gamma", "beta", "intercept", "site_sigma"]
         *truths, events = pm.draw([model[x] for x in [*names, "y"]], ARGUMENTS.sets, random_seed=1)
         own = [model[x] for x in ("intercept", "site_sigma", "site_z")]
-        step, start = pm.CompoundStep([ph.HeredityMetropolis(), pm.NUTS(own)]), model.initial_point()
+        step, start = (
+            pm.CompoundStep([ph.HeredityMetropolis(), pm.NUTS(own)]),
+            model.initial_point(),
+        )
         truth, draws = np.column_stack(truths), []
         for seed, y in enumerate(events):
             pm.set_data({"events": y})

@@ -7,18 +7,22 @@ intercept must when a square comes in, and the curvature is what that leaves.
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import optimize
 
 _FIRST_STEP = 1e-3
 _RIDGE = 1e-9
+_FAR = 20.0
 
 
 class Density(Protocol):
     """The factors of a posterior that involve the coefficients, or the unknowns that shift.
 
     `first` has each term's first coefficient, and their number. The base's come before them.
+    The first `n_scalars` of the other unknowns are not part of a vector.
     """
 
     first: np.ndarray
+    n_scalars: int
 
     def log_density(self, gamma: np.ndarray, x: np.ndarray) -> float:
         """Give their sum."""
@@ -71,6 +75,23 @@ class Curvature:
             shift = _regression(np.mean(found[::2], axis=0), np.mean(found[1::2], axis=0), p)
         directions = np.vstack([np.eye(p), shift])[: len(mean)]
         return Expansion(anchor, _definite(directions.T @ mean @ directions), shift)
+
+
+def with_best_scalars(density: Density, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Start such unknowns as an intercept and a scale at their mode, given the rest.
+
+    Otherwise the coefficients, which converge sooner, would first fill in for them.
+    """
+    best, scalars = x.copy(), density.first[-1] + np.arange(density.n_scalars)
+
+    def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
+        best[scalars] = values
+        return -density.log_density(gamma, best), -density.gradient(best)[0][scalars]
+
+    if len(scalars):
+        with np.errstate(all="ignore"):
+            best[scalars] = optimize.minimize(loss, x[scalars], jac=True, method="L-BFGS-B").x
+    return best if density.log_density(gamma, best) > density.log_density(gamma, x) + _FAR else x
 
 
 def _regression(learning: np.ndarray, testing: np.ndarray, p: int) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 from scipy.linalg import blas
 
-from pymc_heredity.sampling.curvature import Curvature, Density, Expansion
+from pymc_heredity.sampling.curvature import Curvature, Density, Expansion, with_best_scalars
 from pymc_heredity.search.scorers.quadratic import Quadratic
 from pymc_heredity.search.walk.chain import Chain
 from pymc_heredity.search.walk.draws import Draws
@@ -23,7 +23,7 @@ _FEWEST_PROPOSALS, _MOST_PROPOSALS, _MOST_WITHIN = 3, 24, 8
 _AIM, _AIM_WITHIN, _RATE = 0.6, 0.5, 0.05
 _LEAST_REACH, _LEAST_REFRESH = 0.04, 1e-4
 # Tuning expands about single draws on the way to the posterior, and then over doubling windows.
-_APPROACH, _FIRST_WINDOW = (0, 1, 2, 4, 7, 12, 20), 48
+_APPROACH, _FIRST_WINDOW = (0, 1, 2, 4, 7, 12, 20), 40
 _CLEAR_GAIN = 10.0
 _DECIDED = 0.005
 
@@ -56,7 +56,6 @@ class JointChain:
         self._widths = np.diff(density.first, prepend=0)
         self._signs = rng.choice([-1.0, 1.0], density.first[-1])
         self._thin, self._thinning = thin, Thinning(thin, _BUDGET)
-        self._reach = self._refresh = 1.0
         self._curvature: Curvature | None = None
         self._n_tuned, self._window_end = 0, _FIRST_WINDOW
         self._window: list[np.ndarray] = []
@@ -64,10 +63,13 @@ class JointChain:
     def use(self, expansion: Expansion) -> None:
         """Take an expansion."""
         self._expansion, columns = expansion, self._scorer.columns
+        self._reach = self._refresh = 1.0
         columns.gram[:], columns.square[:] = expansion.curvature, expansion.curvature.diagonal()
 
     def draw(self, gamma: np.ndarray, x: np.ndarray, tuning: bool) -> tuple[State, Draws]:
         """Make one draw's proposals. Give where they end, and the count of their jumps."""
+        if tuning and self._curvature is None:
+            x = with_best_scalars(self._density, gamma, x)
         if tuning or self._curvature is None:
             self._learn(x)
         state, record = self._start(gamma, x), Draws.empty(1, len(gamma))

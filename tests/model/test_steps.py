@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_heredity as ph
 from tests import oracle
-from tests.helpers import largest_error, reference, simulated
+from tests.helpers import fit, largest_error, reference, simulated
 
 DATA = simulated()
 DESIGN = ph.Design("y ~ a + b", DATA, degree=2)
@@ -108,6 +108,77 @@ def test_a_second_likelihood_counts():
         ph.CollapsedNormal("again", gamma, design, observed=design.y)
         idata = ph.complete(sample())
     assert_matches(idata, LOG_PRIOR + SCORES + TRUTH.log_bayes_factors(other, "y"))
+
+
+@pytest.mark.parametrize("is_batched", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_potential_with_an_unknown_of_its_own(is_batched):
+    with pm.Model():
+        gamma, tilt = collapsed(), pm.Normal("tilt", 0, 0.5)
+        size = gamma.sum() if is_batched else gamma[gamma > 0].sum()
+        pm.Potential("size", pm.logp(pm.Normal.dist(tilt, pt.exp(0 * size)), size / 2))
+        idata = ph.complete(sample(chains=1))
+    tilted = stats.norm.logpdf(TRUTH.gamma.sum(axis=1) / 2, 0, 1.25**0.5)
+    assert_matches(idata, LOG_PRIOR + SCORES + tilted, exact_scores=False)
+
+
+def family_design(family, link=None):
+    mean, rng = np.exp(DATA.y / 2), np.random.default_rng(0)
+    y = {"gamma": mean, "bernoulli": DATA.y > 0, "binomial": rng.binomial(4, mean / (1 + mean))}
+    data = DATA.assign(y=y.get(family, rng.poisson(mean)))
+    options = {
+        "degree": 2,
+        "family": family,
+        "link": link,
+        "trials": 4 if family == "binomial" else None,
+    }
+    return ph.Design("y ~ a + b", data, **options), fit("y ~ a + b", data, **options)
+
+
+@pytest.mark.parametrize(
+    "family", ["gaussian", "bernoulli", "binomial", "poisson", "negativebinomial", "gamma"]
+)
+@pytest.mark.filterwarnings("ignore:Separation", "ignore:Overdispersion")
+def test_collapsed_has_the_scores_of_fit(family):
+    design, idata = family_design(family)
+    models = ph.top_models(idata, 13)
+    gamma = np.array([np.isin(design.space.terms, x) for x in [(), *models.terms]]).astype(int)
+    y = ph.Collapsed.dist(gamma, design)
+    logp = pm.logp(y, design.y).eval(mode="FAST_COMPILE")
+    # Newton's method stops at a gain of 1e-9, which leaves a score within about its root.
+    np.testing.assert_allclose(logp[1:] - logp[0], models.log_bayes_factor, atol=3e-5)
+    assert pm.draw(y, mode="FAST_COMPILE").shape == (14, 30)
+
+
+@pytest.mark.filterwarnings("ignore:Separation")
+@pytest.mark.parametrize(("family", "link"), [("poisson", None), ("bernoulli", "probit")])
+def test_another_family_with_a_potential_beside_nuts(family, link):
+    design, idata = family_design(family, link)
+    models = ph.top_models(idata, 13)
+    scores = dict(zip(models.terms, models.log_bayes_factor, strict=True))
+    scores = np.array([scores[TRUTH.labels(model)] for model in TRUTH.models])
+    with pm.Model():
+        gamma = ph.Heredity("gamma", design.space)
+        ph.Collapsed("y", gamma, design, observed=design.y)
+        pm.Potential("tilt", 2.0 * gamma[1])
+        if link is None:
+            pm.Normal("unrelated")
+        idata = ph.complete(sample(chains=1))
+    assert_matches(idata, LOG_PRIOR + scores + 2 * TRUTH.gamma[:, 1], exact_scores=False)
+    assert ph.predict(idata, DATA[:2]).shape == (2, 3)
+
+
+def test_collapsed_refuses_what_it_cannot_score():
+    counts = DATA.assign(y=np.arange(30) % 4, site=list("uvw") * 10)
+    with pm.Model():
+        gamma = ph.Heredity("gamma", DESIGN.space)
+        for formula, family, observed, message in [
+            ("y ~ a + b", "t", counts.y, "heavy tails"),
+            ("y ~ a + b + (1 | site)", "gaussian", counts.y, "group-level"),
+            ("y ~ a + b", "poisson", counts.y - 1, "negative"),
+        ]:
+            design = ph.Design(formula, counts, degree=2, family=family)
+            with pytest.raises(ph.HeredityError, match=message):
+                ph.Collapsed("y", gamma, design, observed=observed)
 
 
 def test_the_prior_alone():
