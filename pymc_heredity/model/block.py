@@ -6,7 +6,9 @@ import numpy as np
 import pytensor
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import ancestors
+from scipy.linalg import block_diag
 
+from pymc_heredity.design.data import DesignData
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.model.coefficients import CoefficientsRV
 from pymc_heredity.model.compat import pm
@@ -37,6 +39,12 @@ def leader_of(model: Any, rv: Any) -> Any:
             "indicators. Constrain the models with a pm.Potential."
         )
     return rv
+
+
+def _gram(design: DesignData) -> np.ndarray:
+    x = design.encoding.columns(design.rows.values, raw=not design.encoding.standardize)
+    x = x - x.mean(axis=0)
+    return x.T @ x
 
 
 class Block:
@@ -151,6 +159,10 @@ class Block:
             term_of, n_terms = is_in * -1, 0
         order = np.argsort(term_of, kind="stable")
         self.first = np.searchsorted(term_of[order], np.arange(n_terms + 1))
+        kept = order[: self.first[-1]]
+        self.gram = block_diag(*(_gram(x.owner.op.design) for x in self.vectors))[
+            np.ix_(kept, kept)
+        ]
         sizes = [np.size(point[x.name]) for x in values]
         self._size = self.first[-1] + sum(sizes) - len(order)
         position = np.where(term_of < n_terms, np.argsort(order), self._size)

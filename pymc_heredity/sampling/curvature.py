@@ -11,6 +11,8 @@ from scipy import optimize
 
 _FIRST_STEP = 1e-3
 _RIDGE = 1e-9
+_DAMPINGS = (0.3, 0.03, 0.003, 1e-6)
+_INDEFINITE = 0.02
 _FAR = 20.0
 
 
@@ -18,10 +20,12 @@ class Density(Protocol):
     """The factors of a posterior that involve the coefficients, or the unknowns that shift.
 
     `first` has each term's first coefficient, and their number. The base's come before them.
-    The first `n_scalars` of the other unknowns are not part of a vector.
+    `gram` has the cross-products of their centred columns. The first `n_scalars` of the other
+    unknowns are not part of a vector.
     """
 
     first: np.ndarray
+    gram: np.ndarray
     n_scalars: int
 
     def log_density(self, gamma: np.ndarray, x: np.ndarray) -> float:
@@ -52,7 +56,7 @@ class Curvature:
 
     def measure(self, x: np.ndarray, *, shifting: bool) -> None:
         """Add the curvature at `x`, over about a standard deviation, so that kinks do no harm."""
-        precision = self._density.gradient(x)[1]
+        self._precision = precision = self._density.gradient(x)[1]
         size = len(x) if shifting else len(precision)
         found = np.zeros((size, size))
         for j in range(size):
@@ -64,7 +68,7 @@ class Curvature:
                     found[j] = (below - above) / (2 * length)
                     break
         least = np.append(precision, np.ones(size - len(precision)))
-        self._steps[:size] = 0.5 / np.sqrt(abs(found.diagonal()) + least)
+        self._steps[:size] = 1 / np.sqrt(abs(found.diagonal()) + least)
         self._found.append((found + found.T) / 2)
 
     def expansion(self, anchor: np.ndarray) -> Expansion:
@@ -74,7 +78,11 @@ class Curvature:
         if len(mean) > p and len(found) > 1:
             shift = _regression(np.mean(found[::2], axis=0), np.mean(found[1::2], axis=0), p)
         directions = np.vstack([np.eye(p), shift])[: len(mean)]
-        return Expansion(anchor, _definite(directions.T @ mean @ directions), shift)
+        curvature, gram = directions.T @ mean @ directions, self._density.gram
+        if _spectrum(curvature + np.diag(self._precision))[0].min(initial=0) < -_INDEFINITE:
+            # Kinks or a poor fit have made the differences noisy. Equal weights are then nearer.
+            curvature = gram * abs(curvature.diagonal()).sum() / (gram.trace() or 1)
+        return Expansion(anchor, _definite(curvature), shift)
 
 
 def with_best_scalars(density: Density, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -95,16 +103,28 @@ def with_best_scalars(density: Density, gamma: np.ndarray, x: np.ndarray) -> np.
 
 
 def _regression(learning: np.ndarray, testing: np.ndarray, p: int) -> np.ndarray:
-    """Find the shifts that leave the least curvature, and keep those that do so elsewhere too."""
-    own = _definite(learning[p:, p:])
-    shift = -np.linalg.solve(own + np.diag(own.diagonal() == 0), learning[p:, :p])
-    change = (shift * (2 * testing[p:, :p] + testing[p:, p:] @ shift)).sum(axis=0)
-    before = testing.diagonal()[:p]
-    return shift * (abs(before + change) < before)
+    """Find shifts that leave little curvature, damped as far as is best at other points.
+
+    Where the unknowns lie on a curved ridge, as a scale and its deviates do, a long shift along it
+    would leave it.
+    """
+    own, least = _definite(learning[p:, p:]), abs(testing.diagonal()[:p])
+    best, diagonal = np.zeros_like(learning[p:, :p]), own.diagonal() + (own.diagonal() == 0)
+    for damping in _DAMPINGS:
+        shift = -np.linalg.solve(own + damping * np.diag(diagonal), learning[p:, :p])
+        change = (shift * (2 * testing[p:, :p] + testing[p:, p:] @ shift)).sum(axis=0)
+        left = abs(testing.diagonal()[:p] + change)
+        best, least = np.where(left < least, shift, best), np.minimum(left, least)
+    return best
+
+
+def _spectrum(matrix: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Give the eigenvalues and eigenvectors at a unit diagonal, and the units."""
+    scale = np.sqrt(abs(matrix.diagonal()))
+    units = np.outer(scale, scale)
+    return *np.linalg.eigh(matrix / np.where(units > 0, units, np.inf)), units
 
 
 def _definite(matrix: np.ndarray) -> np.ndarray:
-    scale = np.sqrt(abs(matrix.diagonal()))
-    units = np.outer(scale, scale)
-    values, vectors = np.linalg.eigh(matrix / np.where(units > 0, units, np.inf))
+    values, vectors, units = _spectrum(matrix)
     return (vectors * (abs(values) + _RIDGE)) @ vectors.T * units
