@@ -79,7 +79,7 @@ def complete(
         # The step's latent variables stayed with it, so they are drawn again.
         latent = draw_nuisance(target.new_chain(_SETTINGS, rng), models, target.budget.first)
         conditional = latent.conditional.reshape(gamma.shape)
-        parameters = marginal and marginal.draw(models, latent.state, rng)
+        parameters = marginal.draw(models, latent.state, rng) if marginal else None
     elif target.others:
         conditional = _conditionals(target, gamma, _points(model, target, posterior), rng)
     else:

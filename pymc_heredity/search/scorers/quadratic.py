@@ -95,7 +95,7 @@ def _score_neighbours(
     # These overwrite the factor, so they come last.
     for at, term in enumerate(switched):
         if first[term + 1] - first[term] != 1 and contains(members, term):
-            out[at] = _factorise(q, members, np.int64(term))[0]
+            out[at] = _factorise(q, members, np.int64(term))[0]  # type: ignore[arg-type]
 
 
 register_scorer(Quadratic, _score_model, _score_neighbours)
