@@ -172,10 +172,17 @@ class ExactAverage:
 Average = ExactAverage | DrawAverage
 
 
-def average_of(result: Any, using: Using = "average", strata: int = 1000) -> Average:
-    """Average a result's or a `Posterior`'s models, exactly where the family allows."""
+def average_of(
+    result: Any, using: Using = "average", strata: int = 1000, *, predicts: bool = True
+) -> Average:
+    """Average a result's or a `Posterior`'s models, exactly where the family allows.
+
+    A transformed response has exact coefficients, but needs draws if the average `predicts`.
+    """
     posterior = result if isinstance(result, Posterior) else posterior_of(result)
-    if not isinstance(marginal := posterior.run.collapsed(), ExactMarginal):
+    marginal = posterior.run.collapsed()
+    needs_draws = predicts and not marginal.design.family.is_least_squares
+    if needs_draws or not isinstance(marginal, ExactMarginal):
         return DrawAverage.of(posterior, using)
     solver = LeastSquares(marginal.design.reduction, marginal.coef_prior)
     return ExactAverage(marginal.design, solver, *weighted_models(posterior, using), strata)

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_heredity.answers.averaging import Average, average_of
+from pymc_heredity.answers.draw_average import DrawAverage
 from pymc_heredity.answers.estimability import by_estimating_models
 from pymc_heredity.answers.selection import Using
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.errors import check_flag, check_number, listing, warn
+from pymc_heredity.results.store import threshold_labels
 
 STRATA = 4000
 
@@ -42,10 +44,11 @@ def coefficients(
         the probability that the column's term is in the model; and ``implied``, the probability
         that it is left out but gets a coefficient when the centring is undone, which happens
         only under weak heredity. For a single model, columns that are zero are not listed. A
-        coefficient that an empty cell leaves open is NaN, with a warning.
+        coefficient that an empty cell leaves open is NaN, with a warning. Ordered categories have
+        thresholds, such as ``threshold[low|high]``, in place of the intercept.
     """
     prob, standardize = check_number("prob", prob, 0, 1), check_flag("standardize", standardize)
-    average = average_of(idata, using, STRATA)
+    average = average_of(idata, using, STRATA, predicts=False)
     table = coefficient_table(average, prob, standardize)
     if len(open_columns := table.index[table["mean"].isna()]):
         warn(
@@ -72,7 +75,23 @@ def coefficient_table(average: Average, prob: float, standardize: bool = False) 
         index=pd.Index(coefficient_labels(average), name="column"),
     )
     table.iloc[inestimable_columns(average, standardize, prob), :4] = np.nan
-    return table[(included | implied)[0]] if len(average.weights) == 1 else table
+    table = table[(included | implied)[0]] if len(average.weights) == 1 else table
+    if not design.family.is_ordered:
+        return table
+    drawn = _thresholds(average, units)
+    bounds = np.quantile(drawn, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    columns = dict(
+        zip(table, [drawn.mean(axis=0), drawn.std(axis=0), *bounds, 1.0, 0.0], strict=True)
+    )
+    labels = pd.Index([f"threshold[{x}]" for x in threshold_labels(design)], name="column")
+    return pd.concat([pd.DataFrame(columns, labels), table.iloc[1:]])
+
+
+def _thresholds(average: Average, units: np.ndarray) -> np.ndarray:
+    """Give their draws for a linear predictor in these units, without its intercept."""
+    assert isinstance(average, DrawAverage)
+    drawn = average.parameters
+    return drawn.others["threshold"] - (drawn.coefficients @ units[0])[:, None]
 
 
 def inestimable_columns(average: Average, standardize: bool, prob: float) -> np.ndarray:
@@ -104,10 +123,11 @@ def coefficient_labels(average: Average) -> list[str]:
 def equation(average: Average) -> str:
     """Write the posterior mean in the data's units, with the digits needed to evaluate it."""
     design = average.design
-    means = average.mean(design.encoding.change_of_units(standardized=False))
+    means = average.mean(units := design.encoding.change_of_units(standardized=False))
     rows = design.rows.values[:: 1 + len(design.rows.values) // 500]
     columns = design.encoding.with_intercept(rows, raw=True)
-    unit = design.reduction.y_scale if design.family.is_least_squares else 1
+    is_measured = design.family.is_least_squares or design.family.takes_censoring
+    unit = design.reduction.y_scale if is_measured else 1
     for digits in range(4, 18):
         rounding = np.array([float(f"{mean:.{digits}g}") for mean in means]) - means
         if np.abs(columns @ rounding).max() < 1e-3 * unit:
@@ -125,4 +145,11 @@ def equation(average: Average) -> str:
     parts += [
         f"+ ({effect})" for grouping in design.spec.groupings for effect in grouping.term.effects
     ]
-    return " ".join(parts)
+    if not design.family.is_ordered:
+        return " ".join(parts)
+    cuts = zip(threshold_labels(design), _thresholds(average, units).mean(axis=0), strict=True)
+    return (
+        f"{design.family.linear_label(design.spec.response.name)} = "
+        f"{' '.join(parts[1:]).removeprefix('+ ') or 0}, with thresholds "
+        + ", ".join(f"{label} at {cut:.{digits}g}" for label, cut in cuts)
+    )

@@ -45,6 +45,11 @@ class DrawAverage:
             raise HeredityError("No draw is among those models. Use more models, or one.")
         return every.among(kept)
 
+    @property
+    def parameters(self) -> Parameters:
+        """The draws."""
+        return self._drawn
+
     def among(self, kept: np.ndarray) -> "DrawAverage":
         """Average over some of the draws."""
         return DrawAverage(self.design, self.models[kept], self._drawn.take(kept))
@@ -81,6 +86,7 @@ class DrawAverage:
     def _predict(self, rows: Rows, prob: float | None, new: bool) -> np.ndarray:
         spec, drawn = self.design.spec, self._drawn
         mean = spec.family.mean(linear_predictor(spec, rows, drawn))
+        mean = spec.family.expected(mean, drawn.others)
         if prob is None:
             return mean.mean(axis=0)[:, None]
         bounds = np.quantile(mean, _levels(prob), axis=0)

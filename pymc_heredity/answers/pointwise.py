@@ -8,9 +8,10 @@ import xarray as xr
 
 from pymc_heredity.design.data import Rows, Spec
 from pymc_heredity.errors import HeredityError, check_seed
+from pymc_heredity.families.normal import draw_between, log_between
 from pymc_heredity.marginals.latent import draw_latent
 from pymc_heredity.marginals.marginal import Parameters
-from pymc_heredity.marginals.outcomes import linear_predictor, outcome
+from pymc_heredity.marginals.outcomes import latent_of, linear_predictor, outcome
 from pymc_heredity.results import store
 from pymc_heredity.results.container import get_group, set_group
 
@@ -18,7 +19,8 @@ from pymc_heredity.results.container import get_group, set_group
 def add_log_likelihood(idata: Any) -> Any:
     """Add the pointwise log-likelihood in place, as ``az.loo`` and ``az.compare`` need.
 
-    It is that of each row given the draws of the parameters, group effects included.
+    It is that of each row given the draws of the parameters, group effects included. A
+    censored row has the probability of lying beyond its value.
 
     Parameters
     ----------
@@ -32,13 +34,19 @@ def add_log_likelihood(idata: Any) -> Any:
 
     def log_likelihood(spec: Spec, rows: Rows, parameters: Parameters) -> np.ndarray:
         law = outcome(spec, rows, parameters)
-        return (law.logpmf if spec.family.is_discrete else law.logpdf)(rows.y)
+        found = (law.logpmf if spec.family.is_discrete else law.logpdf)(rows.y)
+        if (censored := rows.censoring != 0).any():
+            limits = latent_of(spec, rows.take(censored), parameters).limits
+            found[:, censored] = log_between(*limits)
+        return found
 
     return _add(idata, "log_likelihood", log_likelihood)
 
 
 def add_posterior_predictive(idata: Any, *, random_seed: Any = None) -> Any:
     """Add a replicate of the response for each draw, in place, for ArviZ's predictive checks.
+
+    Replicates are never censored.
 
     Parameters
     ----------
@@ -57,9 +65,11 @@ def add_posterior_predictive(idata: Any, *, random_seed: Any = None) -> Any:
 
 
 def add_latent(idata: Any, *, random_seed: Any = None) -> Any:
-    """Add a probit model's latent variables to the posterior, in place, as ``latent``.
+    """Add the latent normal variables to the posterior, in place, as ``latent``.
 
-    They are drawn exactly, given each draw of the coefficients.
+    They are drawn exactly, given each draw of the parameters. In a probit fit their sign is the
+    response, and in a cumulative one they lie between its thresholds. For a censored response they
+    are its values without the censoring, as logs in the lognormal family.
 
     Parameters
     ----------
@@ -75,8 +85,17 @@ def add_latent(idata: Any, *, random_seed: Any = None) -> Any:
 
     def latent(spec: Spec, rows: Rows, parameters: Parameters) -> np.ndarray:
         if not spec.family.is_latent_normal:
-            raise HeredityError('Only a fit with link="probit" has latent variables.')
-        return draw_latent(rows.y, linear_predictor(spec, rows, parameters), rng)
+            raise HeredityError(
+                'Only a fit with link="probit", or a censored response, has latent variables.'
+            )
+        if not spec.family.has_intervals:
+            return draw_latent(rows.y, linear_predictor(spec, rows, parameters), rng)
+        mean, sd, limits = latent_of(spec, rows, parameters)
+        if spec.family.is_ordered:
+            # The thresholds in the posterior have taken in the intercept.
+            units = spec.encoding.change_of_units(standardized=spec.encoding.standardize)
+            mean = mean - (parameters.coefficients @ units[0])[:, None]
+        return mean + sd * draw_between(*limits, rng)
 
     return _add(idata, "posterior", latent, "latent")
 

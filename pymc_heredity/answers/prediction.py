@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_heredity.answers.averaging import Average, average_of
+from pymc_heredity.answers.chances import Chances
 from pymc_heredity.answers.estimability import by_estimating_models
 from pymc_heredity.answers.selection import Using
 from pymc_heredity.checks.extrapolation import warn_if_far
@@ -29,12 +30,14 @@ def predict(
     weights: Any = None,
     offset: Any = None,
     trials: Any = None,
+    times: Any = None,
 ) -> pd.DataFrame:
     """Predict the response, on the scale on which the formula models it.
 
     For a Bernoulli or binomial response the mean is the event's probability, and
     ``interval="mean"`` bounds that. In a mixed model, a group that the fit has seen gets its own
     effects; a new one, or any if its column is absent, gets the spread between groups.
+    Predictions are of the response without any censoring.
 
     Parameters
     ----------
@@ -57,36 +60,51 @@ def predict(
     trials : str, int or array, optional
         For a binomial response, the trials behind a new observation, whose interval is for the
         share of successes. By default these are the fit's column if `data` has it, or else 1.
+    times : number or array, optional
+        For a lognormal or censored response, give the survival curve instead: the probability
+        that the response exceeds each of these.
 
     Returns
     -------
     DataFrame
-        ``mean``, ``lower`` and ``upper``, with the index of `data`.
+        ``mean``, ``lower`` and ``upper``, with the index of `data`. Ordered categories have a
+        column of probabilities for each category instead, and `times` one for each time. With
+        ``interval="mean"`` those columns come three times, under ``mean``, ``lower`` and ``upper``.
     """
     average, prob = average_of(idata, using), check_number("prob", prob, 0, 1)
     if interval is not None:
         check_choice("interval", interval, ("prediction", "mean"))
     spec, table, new = average.design.spec, Table(data), interval == "prediction"
-    values = spec.encoding.read(table)
+    values, chances = spec.encoding.read(table), Chances.of(spec.family, times)
     given = {"offset": offset} | ({"weights": weights, "trials": trials} if new else {})
     extras = _extras(average.design, table, given)
     rows = Rows(values, extras, tuple(grouping.read(table) for grouping in spec.groupings))
     warn_if_far(average.design, table, values)
-    result, lost = at_rows(average, rows, prob if interval else None, new=new)
+    # A probability is all that there is to say of a new observation's outcome.
+    is_bounded = interval is not None and not (chances and new)
+    result, lost = at_rows(average, rows, prob if is_bounded else None, new=new, chances=chances)
     warn_if_inestimable(average.design, table, lost)
+    if chances:
+        return chances.table(result, table.index)
     return pd.DataFrame(result, table.index, ["mean", "lower", "upper"][: result.shape[1]])
 
 
 def at_rows(
-    average: Average, rows: Rows, prob: float | None, *, new: bool = False
+    average: Average,
+    rows: Rows,
+    prob: float | None,
+    *,
+    new: bool = False,
+    chances: Chances | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give the mean and, with `prob`, its bounds or a `new` observation's.
+    """Give the mean and, with `prob`, its bounds or a `new` observation's, or else `chances`.
 
     Also give each row's weight of the models that cannot estimate it, which are left out. Where
     that exceeds a half there is no mean, and where it exceeds a tail there are no bounds.
     """
     encoding, lost = average.design.encoding, np.zeros(len(rows.values))
-    result = np.full((len(rows.values), 1 if prob is None else 3), np.nan)
+    outcomes = chances.labels.shape if chances else ()
+    result = np.full((len(rows.values), 1 if prob is None else 3, *outcomes), np.nan)
     absent = np.isnan(np.column_stack([rows.values, rows.offset, *rows.groups])).any(axis=1)
     # An observation of no weight, or of no trials, has no interval.
     unbounded = ~(rows.extras.get("weights", 1) * rows.trials > 0)
@@ -101,7 +119,9 @@ def at_rows(
         for some, able, weight in by_estimating_models(average, functionals):
             lost[block[some]] = weight
             if able is not None and weight <= 0.5:
-                result[block[some]] = able.predict(rows.take(block[some]), prob, new)
+                own = rows.take(block[some])
+                found = chances.at(able, own, prob) if chances else able.predict(own, prob, new)
+                result[block[some]] = found
     result[unbounded | (lost > (1 - (prob or 0)) / 2), 1:] = np.nan
     return result, lost
 
@@ -135,6 +155,6 @@ def _extras(design: DesignData, table: Table, given: dict[str, Any]) -> dict[str
     if "trials" in extras and not design.family.takes_trials:
         raise HeredityError("The fit was not binomial, so predict takes no trials.")
     if "weights" in extras and not design.family.is_least_squares:
-        raise HeredityError("Precision weights are for a Gaussian response.")
+        raise HeredityError("Precision weights are for a Gaussian response without censoring.")
     check_extras(extras, table)
     return extras

@@ -19,6 +19,7 @@ from pymc_heredity.answers.selection import selected
 from pymc_heredity.answers.tables import inclusion_table, models_table
 from pymc_heredity.checks.adequacy import check_table, describe_checks
 from pymc_heredity.checks.diagnostics import Checks, posterior_of
+from pymc_heredity.design.censoring import describe_censoring
 from pymc_heredity.design.data import DesignData, Rows
 from pymc_heredity.errors import check_count, listing
 from pymc_heredity.results.display import Displayed, Section, model_text, rounded
@@ -121,7 +122,7 @@ def summary(idata: Any, n: int = 5, *, fdr: float = 0.05) -> Summary:
     )
     if run.marginal is not None:
         notices += _fence_notices(run.marginal.design)
-        best = average_of(posterior, "best")
+        best = average_of(posterior, "best", predicts=False)
         means = best.mean(best.design.encoding.change_of_units(standardized=False))
         left_out = ~included_columns(best)[0]
         formula = equation(best)
@@ -204,6 +205,7 @@ def _describe(run: Run) -> str:
     sentences.append(f"Model prior {run.prior}{restricted}.")
     if run.marginal is not None:
         design, coef_prior = run.marginal.design, run.marginal.coef_prior
+        sentences[:0] = describe_censoring(design.rows.censoring)
         sentences[:0] = design.family.describe(design.spec.response.name)
         if design.spec.variance is not None:
             follows = design.spec.variance.follows(space.predictors)

@@ -10,8 +10,9 @@ from pymc_heredity.design.data import DesignData, Rows
 from pymc_heredity.design.encoding import mean_and_sd
 from pymc_heredity.design.representatives import evenly
 from pymc_heredity.design.reweighting import Regression, examined
+from pymc_heredity.families.normal import score_and_information
 from pymc_heredity.marginals.marginal import Parameters
-from pymc_heredity.marginals.outcomes import linear_predictor
+from pymc_heredity.marginals.outcomes import latent_of, linear_predictor
 from pymc_heredity.results.posterior import Posterior
 
 _MOST_ROWS = 3000
@@ -60,7 +61,9 @@ class WorkingModel:
 
     def refitted(self, y: np.ndarray, weights: np.ndarray) -> CrossProducts:
         """Give the cross-products for another response, or other weights."""
-        return CrossProducts.of(self.matrix, y, weights, not self.design.family.is_discrete)
+        family = self.design.family
+        has_scale = not (family.is_discrete or family.has_intervals)
+        return CrossProducts.of(self.matrix, y, weights, has_scale)
 
     def at_risk(
         self, products: CrossProducts, added: tuple[int, ...] = (), precision: float = 1.0
@@ -119,8 +122,7 @@ def _linearised(design: DesignData, parameters: Parameters) -> tuple[Rows, np.nd
     if family.is_least_squares and not spec.groupings:
         y, weights = spec.least_squares(rows)
         return rows, y / design.reduction.y_scale, weights
-    means = {name: x.mean(axis=0, keepdims=True) for name, x in parameters.others.items()}
-    typical = Parameters(parameters.coefficients.mean(axis=0, keepdims=True), means)
+    typical = parameters.typical()
     eta = linear_predictor(spec, rows, typical)[0]
     if family.is_least_squares:
         # The groups' effects are taken as known, as an offset is.
@@ -128,6 +130,10 @@ def _linearised(design: DesignData, parameters: Parameters) -> tuple[Rows, np.nd
         offset = linear_predictor(spec, rows, effects)[0]
         rows = replace(rows, extras=rows.extras | {"offset": offset})
         return rows, (rows.y - offset) / design.reduction.y_scale, spec.weights(rows)
+    if family.has_intervals:
+        latent = latent_of(spec, rows, typical)
+        score, information = score_and_information(*latent.limits)
+        return rows, ((eta - rows.offset) / latent.sd + score / information)[0], information[0]
     mean = family.mean(eta)
     slope = np.maximum((family.mean(eta + 1e-4) - family.mean(eta - 1e-4)) / 2e-4, 1e-8 * mean)
     slope = np.maximum(slope, 1e-150)

@@ -83,7 +83,9 @@ def predict(options: Options, notices: list[str]) -> int:
 
     idata, data = saved.load(result), ph.read_table(file, **reading)
     predictions = ph.predict(idata, data, **options)
-    if missing := predictions["mean"].isna().sum():
+    if "times" in options or store.read(idata).collapsed().design.family.is_ordered:
+        predictions = formats.named_chances(predictions, "S" if "times" in options else "P")
+    if missing := predictions.iloc[:, 0].isna().sum():
         streams.say(
             f"Notice: No prediction for {missing:,} of {len(data):,} rows, for missing values or "
             "as the data cannot estimate them."

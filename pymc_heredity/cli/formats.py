@@ -54,6 +54,16 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def named_chances(predictions: pd.DataFrame, symbol: str) -> pd.DataFrame:
+    """Give columns of probabilities one name each, such as ``P(low)`` and ``S(30)_lower``."""
+    names = []
+    for column in predictions.columns:
+        kind, label = column if isinstance(column, tuple) else ("mean", column)
+        text = label if isinstance(label, str) else f"{label:.15g}"
+        names.append(f"{symbol}({text})" + f"_{kind}" * (kind != "mean"))
+    return predictions.set_axis(names, axis=1)
+
+
 def as_csv(data: pd.DataFrame, predictions: pd.DataFrame) -> str:
     """Write the rows with their predictions, whose columns always have the same names."""
     names = [str(name) for name in data.columns]

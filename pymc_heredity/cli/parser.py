@@ -128,6 +128,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--weights", metavar="COLUMN", help="by default the column that the fit used")
     add("--offset", metavar="COLUMN", help="by default the column that the fit used")
     add("--trials", metavar="COLUMN", help="by default the column that the fit used")
+    add("--times", type=_numbers, metavar="T", help="give survival curves, as at 30,90,365")
     _reading(parser)
 
 
@@ -138,6 +139,13 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--sep", metavar="CHAR", help="the separator, such as ';' or tab")
     add("--decimal", metavar="CHAR", help="the decimal mark, '.' or ','")
     add("--header", type=int, metavar="ROW", help="the row with the columns' names, from 1")
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write numbers as in 30,90,365, not {text!r}") from None
 
 
 def _number_or_word(text: str) -> int | str:

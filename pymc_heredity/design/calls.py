@@ -1,8 +1,8 @@
-"""What a call in a formula stands for: a factor, a product of variables, or a counted response."""
+"""What a call in a formula stands for: a factor, a product of variables, or a response."""
 
 import ast
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -145,8 +145,21 @@ class Call:
         return variable
 
 
-def response_of(text: str) -> tuple[Variable, Variable | None]:
-    """Read a call on the left of a formula as the response, with its trials if it has any."""
+class Response(NamedTuple):
+    """The left of a formula.
+
+    `extras` has any trials, or the status under "censoring", which with `as_times` marks the
+    events and otherwise the censored rows. `order` lists the categories, if the formula does.
+    """
+
+    variable: Variable
+    extras: dict[str, Variable]
+    as_times: bool = False
+    order: tuple[Any, ...] = ()
+
+
+def response_of(text: str) -> Response:
+    """Read a call on the left of a formula."""
     expression = Expression(re.sub(r"""^(.+)\[["']?(.+?)["']?\]$""", r'I(\1 == "\2")', text))
     match _name(expression.tree), _arguments(expression.tree):
         case "cbind", [events, ast.BinOp(trials, ast.Sub(), other)] if ast.dump(other) == ast.dump(
@@ -157,14 +170,40 @@ def response_of(text: str) -> tuple[Variable, Variable | None]:
             trials = ast.BinOp(events, ast.Add(), failures)
         case "p" | "prop" | "proportion", [events, trials]:
             pass
+        case "Surv" | "censored", _:
+            return _censored(expression, expression.tree)
+        case "ordered", [column, *levels]:
+            return Response(expression.variable(column), {}, order=_order(expression, levels))
         case "C", [ast.Name() as column]:
-            return expression.variable(column), None
+            return Response(expression.variable(column), {})
         case "center", [column]:
             name = expression.spelled(column).name
             raise expression.refusal(f"write {name} alone. No probability depends on its units")
         case _:
-            return expression.variable(), None
-    return expression.variable(events), expression.variable(trials)
+            return Response(expression.variable(), {})
+    return Response(expression.variable(events), {"trials": expression.variable(trials)})
+
+
+def _censored(expression: Expression, call: Any) -> Response:
+    as_times = _name(call) == "Surv"
+    roles = ("time", "event") if as_times else ("y", "status")
+    given = dict(zip(roles, call.args, strict=False)) | {x.arg: x.value for x in call.keywords}
+    if len(given) != len(_arguments(call)) or set(given) not in ({*roles}, {"time"}):
+        raise expression.refusal(
+            "write Surv(time, event) for times that may be right-censored, or censored(y, status) "
+            "for either side. Intervals and late entry are not supported"
+        )
+    value, *status = (expression.variable(given[role]) for role in roles if role in given)
+    return Response(value, {"censoring": status[0]} if status else {}, as_times)
+
+
+def _order(expression: Expression, nodes: list[Any]) -> tuple[Any, ...]:
+    if len(nodes) == 1 and _name(nodes[0]) == "c":
+        nodes = _arguments(nodes[0])
+    try:
+        return tuple(map(ast.literal_eval, nodes))
+    except ValueError:
+        raise expression.refusal("write ordered(y, 'low', 'middle', 'high')") from None
 
 
 def offset_of(texts: list[str]) -> Variable:

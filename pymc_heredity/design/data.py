@@ -71,8 +71,8 @@ class Spec:
 class Rows:
     """Rows as numbers. `values` has the predictors', and `groups` each group-level term's.
 
-    `extras` has any weights, offset and trials. Fitted rows also have a response, and `positions`
-    in the user's table, and under heavy tails a `working` response.
+    `extras` has any weights, offset, trials and censoring. Fitted rows also have a response, and
+    `positions` in the user's table, and under heavy tails a `working` response.
     """
 
     values: np.ndarray
@@ -91,6 +91,11 @@ class Rows:
     def trials(self) -> np.ndarray:
         """The trials, or ones."""
         return self.extras.get("trials", np.ones(len(self.values)))
+
+    @property
+    def censoring(self) -> np.ndarray:
+        """1 where the truth is above the response, -1 where it is below, and otherwise 0."""
+        return self.extras.get("censoring", np.zeros(len(self.values)))
 
     def take(self, rows: np.ndarray | slice) -> "Rows":
         """Keep some of the rows."""
@@ -179,6 +184,9 @@ class DesignData:
                 f"observed must be {len(self.rows.y):,} finite numbers, as design.y is; got shape "
                 f"{np.shape(y)} with {(~np.isfinite(y)).sum()} missing or infinite."
             )
+        for fault, bad in self.family.faults(y).items():
+            if bad.any():
+                raise HeredityError(f"observed {fault} in {bad.sum():,} rows.")
         return reduced(self.spec, replace(self.rows, y=np.array(y, dtype=float)), self.notices)
 
     def with_family(self, family: Family) -> "DesignData":
@@ -194,7 +202,12 @@ def reduced(
 ) -> DesignData:
     """Check that rows can be analysed, and reduce them."""
     name, target = spec.response.name, spec.least_squares(rows)[0]
-    if spec.family.is_categorical and not np.isin(rows.y, range(len(spec.family.levels))).all():
+    numbers = np.arange(len(spec.family.levels))
+    if spec.family.is_ordered and not np.array_equal(np.unique(rows.y), numbers):
+        raise HeredityError(
+            f"{name} must have each of the numbers 0 to {numbers[-1]}, and no other."
+        )
+    if spec.family.is_categorical and not np.isin(rows.y, numbers).all():
         raise HeredityError(f'{name} must be 0 or 1, or the design have family="bernoulli".')
     # Equal counts still tell against an effect, unless all are as low, or as high, as can be.
     at_bound = np.sign(spec.family.pseudo_observations(rows.y, rows.trials, 0 * rows.y))
@@ -202,8 +215,9 @@ def reduced(
         raise HeredityError(f"The response {name} is constant, so there is nothing to explain.")
     encoding = built_columns(spec.encoding, is_wide)
     reduction = Reduction.of(_blocks(spec, rows, encoding), encoding.term_of, *_units(target))
-    if spec.family.is_least_squares:
-        reduction = replace(reduction, rounding=(resolution(rows.y) / reduction.y_scale) ** 2 / 12)
+    if spec.family.is_least_squares or spec.family.takes_censoring:
+        step = resolution(spec.family.target(rows.y, rows.trials, 0 * rows.y))
+        reduction = replace(reduction, rounding=(step / reduction.y_scale) ** 2 / 12)
     return DesignData(spec, rows, check_base(spec, reduction), notices, is_wide)
 
 
@@ -215,7 +229,7 @@ def check_base(spec: Spec, reduction: Reduction) -> Reduction:
             "base terms."
         )
     exact = reduction.residual @ reduction.residual < RSS_RATIO_FLOOR * reduction.n
-    if exact and spec.family.is_least_squares:
+    if exact and (spec.family.is_least_squares or spec.family.takes_censoring):
         raise HeredityError(
             f"The base terms fit {spec.response.name} exactly: nothing is left to explain."
         )

@@ -25,7 +25,9 @@ class Design:
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ ."`` or ``"log(y) ~ a*b + a^2 + (1 | site)"``.
+        Such as ``"y ~ ."`` or ``"log(y) ~ a*b + a^2 + (1 | site)"``. A censored response is
+        ``Surv(time, event)``, where 1 marks an event, or ``censored(y, status)``, where the status
+        is ``"left"``, ``"none"`` or ``"right"``, or else -1, 0 or 1.
     data : table
         A pandas, Polars or Arrow table, or a dict of columns. Arrays ``X, y`` may stand in for
         `formula` and `data`; the columns of ``X`` are then ``x1``, ``x2`` and so on.
@@ -46,11 +48,15 @@ class Design:
         Precision weights, or their column's name. Only their ratios matter.
     offset : str or array, optional
         A known part of the linear predictor, or its column's name.
-    family : {"gaussian", "bernoulli", "binomial", "poisson", "negativebinomial", "gamma", "t"}
+    family : str
+        ``"gaussian"``, ``"t"``, ``"bernoulli"``, ``"binomial"``, ``"poisson"``,
+        ``"negativebinomial"``, ``"gamma"``, ``"cumulative"`` or ``"lognormal"``.
         A Bernoulli response has any two values. The event is the later one: True, 1, the second
-        category, or the last in alphabetical order, whatever the case.
+        category, or the last in alphabetical order, whatever the case. A cumulative response is
+        numbers, an ordered categorical, or ``ordered(y, 'low', 'middle', 'high')``.
     link : str, optional
-        ``"probit"`` for a Bernoulli response. The defaults are identity, logit and log.
+        ``"probit"`` for a Bernoulli response. The defaults are identity, logit and log; the
+        cumulative family has only the probit.
     trials : str, int or array, optional
         For a binomial response, which counts the successes or gives their proportion.
     smooth : bool or iterable of str
@@ -62,7 +68,12 @@ class Design:
     ----------
     space : ModelSpace
     y : ndarray
-        The response in the rows that are used; if Bernoulli, 1 for the event.
+        The response in the rows that are used; if Bernoulli, 1 for the event; if cumulative, the
+        position in `levels`.
+    levels : tuple of str
+        The categories of a Bernoulli or cumulative response, in order.
+    censoring : ndarray
+        By row: 1 if right-censored, -1 if left-censored, and otherwise 0.
     event : str or None
         The level of a Bernoulli response that counts as the event.
     X : ndarray
@@ -115,7 +126,17 @@ class Design:
     @property
     def event(self) -> str | None:
         """The level of a Bernoulli response that counts as the event."""
-        return self._data.family.levels[1] if self._data.family.levels else None
+        return self.levels[1] if self.levels and not self._data.family.is_ordered else None
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        """The categories of a Bernoulli or cumulative response, in order."""
+        return self._data.family.levels
+
+    @property
+    def censoring(self) -> np.ndarray:
+        """By row: 1 if right-censored, -1 if left-censored, and otherwise 0."""
+        return self._data.rows.censoring.astype(np.int64)
 
     def expand(self, gamma: Any) -> Any:
         """Turn one indicator per term into one per column of `X`.

@@ -15,7 +15,7 @@ from formulaic.parser import DefaultOperatorResolver
 from formulaic.parser.algos import tokenize, tokens_to_ast
 from formulaic.parser.types import Token
 
-from pymc_heredity.design.calls import Call, offset_of, response_of
+from pymc_heredity.design.calls import Call, Response, offset_of, response_of
 from pymc_heredity.design.expressions import QUOTED, Variable
 from pymc_heredity.design.groups import split_groups
 from pymc_heredity.errors import HeredityError
@@ -53,7 +53,8 @@ class Formula:
     Attributes
     ----------
     extras : dict
-        The offset and the trials, if the formula has them.
+        The offset, the trials and the censoring, if the formula has them.
+    left : Response
     references : dict
         The reference level of each factor that was given one.
     rescaled : set
@@ -69,15 +70,16 @@ class Formula:
             text = re.sub(
                 rf"{QUOTED}|(?<![\w.])(pi)(?![\w.(])", lambda m: "np.pi" if m[1] else m[0], text
             )
-        # brms writes the trials after a bar.
+        # brms writes the trials, or the censoring, after a bar.
         text = re.sub(r"^([^~|]+)\|\s*trials\(([^~]+)\)\s*~", r"p(\1, \2) ~", text)
+        text = re.sub(r"^([^~|]+)\|\s*cens\(([^~]+)\)\s*~", r"censored(\1, \2) ~", text)
         fixed, self.groups = split_groups(text)
         tree = _parse(fixed)
         if _symbol(tree) != "~" or len(tree.args) != 2:
             raise HeredityError(f"A formula has the form 'response ~ predictors'; got {text!r}.")
         left, self._right = tree.args
-        self.response, trials = _response(left, text.partition("~")[0].strip())
-        self.extras = {"trials": trials} if trials else {}
+        self.left = _response(left, text.partition("~")[0].strip())
+        self.response, self.extras = self.left.variable, dict(self.left.extras)
         tokens = list(_tokens(self._right, True))
         if offsets := [token.token for token in tokens if _is_offset(token)]:
             if len(offsets) > sum(map(_is_offset, _summands(self._right))):
@@ -123,9 +125,9 @@ class Formula:
         return [tuple(sorted(position[i] for i in term)) for term in terms.kept]
 
 
-def _response(left: Any, text: str) -> tuple[Variable, Variable | None]:
+def _response(left: Any, text: str) -> Response:
     if isinstance(left, Token) and left.kind is Token.Kind.NAME:
-        return Variable(left.token), None
+        return Response(Variable(left.token), {})
     if isinstance(left, Token) and left.kind is Token.Kind.PYTHON:
         return response_of(left.token)
     counts = f" or, for successes and failures, cbind({', '.join(split_at('+', text))})" * (

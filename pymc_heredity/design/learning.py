@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_heredity.design.aliasing import alias_notices
+from pymc_heredity.design.censoring import censoring_notices
 from pymc_heredity.design.data import MAX_COLUMNS, DesignData, Rows, Spec, reduced
 from pymc_heredity.design.encoding import Encoding, Predictor, mean_and_sd
 from pymc_heredity.design.formula import Formula
@@ -71,6 +72,8 @@ def learn(formula: Any, data: Any, options: Options) -> tuple[DesignData, list[s
         options.link,
         lambda: "trials" not in given and is_binary(parsed.response, table),
     )
+    if "censoring" in given or parsed.left.as_times:
+        family = family.censored(parsed.left.as_times)
     family.check_options(
         weights="weights" in given, trials="trials" in given, groups=bool(parsed.groups)
     )
@@ -103,7 +106,10 @@ def learn(formula: Any, data: Any, options: Options) -> tuple[DesignData, list[s
     )
     _check_width(spec.encoding, is_wide := spec.is_wide_for(len(rows.y)))
     notices += on_curves + family.notices(parsed.response.name, rows.y, rows.trials)
-    return reduced(spec, rows, (*used.notices, *notices), is_wide), used.dropped
+    design = reduced(spec, rows, is_wide=is_wide)
+    if "censoring" in given:
+        notices += censoring_notices(parsed.response.name, rows.censoring, design.reduction.p0)
+    return replace(design, notices=(*used.notices, *notices)), used.dropped
 
 
 def extras_of(formula: Formula, options: Options) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_heredity.design.calls import Response
 from pymc_heredity.design.encoding import Values, read_numbers
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.levels import spelling_notices
@@ -27,9 +28,14 @@ def is_binary(variable: Variable, table: Table) -> bool:
 
 
 def read_response(
-    family: Family, variable: Variable, table: Table, trials: np.ndarray | None
+    family: Family, left: Response, table: Table, trials: np.ndarray | None
 ) -> Values:
     """Read the response as numbers or, if categorical, as level numbers with their levels."""
+    variable = left.variable
+    if family.is_ordered:
+        return _ordered(variable, left.order, table)
+    if left.order:
+        raise HeredityError('With ordered(...) as the response, use family="cumulative".')
     if family.is_categorical:
         return _classes(variable, table)
     if not variable.computed:
@@ -62,6 +68,32 @@ def _classes(variable: Variable, table: Table) -> Values:
     return classes
 
 
+def _ordered(variable: Variable, order: tuple[Any, ...], table: Table) -> Values:
+    """Read categories in an order that the user gave, with any that were listed but never occur."""
+    name = variable.name
+    table = Table({name: read_numbers(variable, table)}) if variable.computed else table
+    (codes, levels), dtype = table.factor(name), table.column(name).dtype
+    if not order and isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        order = tuple(dtype.categories)
+    numbers = pd.to_numeric(pd.Series(levels).replace({"False": "0", "True": "1"}), errors="coerce")
+    if order:
+        listed = [x for level in order for x in Table({name: [level]}).factor(name)[1]]
+    elif numbers.notna().all():
+        listed = [levels[i] for i in np.argsort(numbers.to_numpy(), kind="stable")]
+    else:
+        shown = name if name.isidentifier() else f"`{name}`"
+        raise HeredityError(
+            f"The categories of {name} have no order: {listing(map(repr, levels), 8)}. Make it an "
+            f"ordered categorical, or list them from the lowest, as in ordered({shown}, 'low', "
+            "'middle', 'high') ~ ..."
+        )
+    if unlisted := [level for level in levels if level not in listed]:
+        raise HeredityError(f"The order of {name} lacks {listing(map(repr, unlisted), 8)}.")
+    if len(set(listed)) < len(listed):
+        raise HeredityError(f"The order of {name} lists a category twice.")
+    return Values(codes, tuple(levels)).reordered(listed)
+
+
 def _refuse_words(name: str, table: Table) -> None:
     if table.column(name).dtype.kind in "biuf" or table.kind(name) is not Kind.FACTOR:
         return
@@ -75,6 +107,8 @@ def _refuse_words(name: str, table: Table) -> None:
         raise HeredityError(
             f"The response {name!r} should hold numbers, but has {listing(map(repr, levels), 4)}. "
             f'Use family="bernoulli"{choice}.'
+            + ' If they have an order, use family="cumulative".'
+            * (len(levels) > 2)
         )
 
 

@@ -43,8 +43,8 @@ def design_from(
     lists = {name: _reusable(getattr(options, name)) for name in ("base", "exclude", "smooth")}
     options = options._replace(**lists)
     by_name = isinstance(options.weights, str | None) and isinstance(options.offset, str | None)
-    family = family_of(options.family)
-    plain = family.is_least_squares and not Formula(formula, source.names).groups
+    family, parsed = family_of(options.family), Formula(formula, source.names)
+    plain = family.is_least_squares and not parsed.groups and "censoring" not in parsed.extras
     needs_rows = needs_rows or options.flexible or family.has_heavy_tails
     if source.n_rows > MAX_LOADED_ROWS and plain and by_name and not needs_rows:
         sample, columns = _from_representatives(formula, source, options)

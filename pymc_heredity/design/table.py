@@ -273,7 +273,8 @@ def _tidy_categories(column: pd.Series, name: str) -> pd.Series:
     if (tidied := [_tidy(level, name) for level in given]) == given:
         return column
     codes, levels = pd.factorize(np.array([*tidied, None], dtype=object))
-    return pd.Series(pd.Categorical.from_codes(codes[column.cat.codes], levels), column.index)
+    merged = pd.Categorical.from_codes(codes[column.cat.codes], levels, column.cat.ordered)
+    return pd.Series(merged, column.index)
 
 
 def _to_numbers(column: pd.Series) -> np.ndarray:

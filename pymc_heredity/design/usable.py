@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_heredity.design.calls import SPLINES
+from pymc_heredity.design.censoring import read_censoring
 from pymc_heredity.design.encoding import Values, read_numbers
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.formula import Formula, Terms
@@ -52,7 +53,7 @@ class Usable:
     predictors : dict
         The values of each usable variable, in the complete rows.
     extras : dict
-        Those of the weights, offset and trials that were `given`, in the same rows.
+        Those of the weights, offset, trials and censoring that were `given`, in the same rows.
     groups : list
         Each group-level term's levels, and the values of its slopes' variables.
     """
@@ -71,9 +72,9 @@ class Usable:
         self._table, self._formula, self._family = table, formula, family
         self._read: dict[Variable, Values] = {}
         formula.merge_factors(lambda name: table.kind(name) is Kind.FACTOR)
-        self._extras = extras = {role: read_vector(role, given[role], table) for role in given}
+        self._extras = extras = {role: self._extra(role, x) for role, x in given.items()}
         check_extras(extras, table)
-        response = read_response(family, formula.response, table, extras.get("trials"))
+        response = read_response(family, formula.left, table, extras.get("trials"))
         levels = [Values(*read_levels(term, table)) for term in formula.groups]
         slopes = {v: self._values(v) for term in formula.groups for v in term.variables}
         reserved = {*formula.response.columns, *(x for x in given.values() if isinstance(x, str))}
@@ -112,11 +113,22 @@ class Usable:
         self.rows = rows = self._complete_rows(required, extras)
         self.predictors = {v: self._with_reference(v, x.take(rows)) for v, x in self._read.items()}
         self.response = response.take(rows)
+        empty = [x for x in response.levels or () if x not in (self.response.levels or ())]
+        if family.is_ordered and empty:
+            self.notices.append(
+                f"No row of {formula.response.name} is in {listing(map(repr, empty))}, which was "
+                "left out of the thresholds and the predictions."
+            )
         self.extras = {role: values[rows] for role, values in extras.items()}
         self.groups = [
             (x.take(rows), [slopes[variable].take(rows) for variable in term.variables])
             for term, x in zip(formula.groups, levels, strict=True)
         ]
+
+    def _extra(self, role: str, given: Any) -> np.ndarray:
+        if role == "censoring":
+            return read_censoring(given, self._table, self._formula.left.as_times)
+        return read_vector(role, given, self._table)
 
     def _dot(self, reserved: set[str]) -> list[Variable]:
         """Give the columns that ``.`` stands for: those that have no other part to play."""

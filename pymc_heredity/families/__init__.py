@@ -8,7 +8,10 @@ if TYPE_CHECKING:
     from pymc_heredity.families.family import Family
 
 # Each is a module here, whose FAMILY is its class. The first is the default; the names are Bambi's.
-FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "negativebinomial", "gamma", "t")
+FAMILIES = (
+    *("gaussian", "bernoulli", "binomial", "poisson", "negativebinomial", "gamma", "t"),
+    *("cumulative", "lognormal"),
+)
 
 
 def family_of(name: object, link: object = None, is_binary: Callable[[], bool] = bool) -> "Family":

@@ -49,6 +49,12 @@ class Family(ABC):
         Whether that holds only for a working response, which `fit` finds from the rows.
     is_categorical, is_discrete, takes_trials : bool
         Whether the response is read as classes, is a whole number, and needs `trials=`.
+    is_ordered : bool
+        Whether its classes are slices of a latent normal variable. `dispersion` then names the
+        thresholds, of which the first is zero, as it stands for the intercept.
+    takes_censoring : bool
+        Whether its `target` is the linear predictor plus normal noise, but may be known only to lie
+        beyond a value.
     if_binary : str
         The family that this name means for a response of two classes, if that is another.
     separation, overdispersion_remedy : str
@@ -66,6 +72,8 @@ class Family(ABC):
     is_categorical: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False
     takes_trials: ClassVar[bool] = False
+    is_ordered: ClassVar[bool] = False
+    takes_censoring: ClassVar[bool] = False
     if_binary: ClassVar[str] = ""
     separation: ClassVar[str] = "have no finite estimate"
     overdispersion_remedy: ClassVar[str] = ""
@@ -79,8 +87,25 @@ class Family(ABC):
 
     @property
     def is_latent_normal(self) -> bool:
-        """Whether the response is the sign of the linear predictor plus standard normal noise."""
+        """Whether the response tells where the linear predictor plus normal noise lies."""
         return False
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether it does so by bounds that depend on other parameters."""
+        return self.is_ordered or self.takes_censoring
+
+    @property
+    def scale_name(self) -> str:
+        """What the coefficients' scale is called, unless it is the response's."""
+        return self.link
+
+    def censored(self, as_times: bool = False) -> "Family":
+        """Give this family for a censored response, which the formula may call times."""
+        raise HeredityError(
+            f'The {self.name} family takes no censored response. Use family="lognormal" for '
+            'times, or family="gaussian" with censored(y, status).'
+        )
 
     def check_options(
         self, *, weights: bool = False, trials: bool = False, groups: bool = False
@@ -146,6 +171,10 @@ class Family(ABC):
         """Invert the link. With trials, this is the mean of one."""
         return np.exp(np.minimum(eta, _LARGEST_LOG))
 
+    def expected(self, mean: np.ndarray, others: dict[str, np.ndarray]) -> np.ndarray:
+        """Give the response's mean by draw and row, which may need the `others` of each draw."""
+        return mean
+
     @abstractmethod
     def distribution(self, mean: np.ndarray, dispersion: Any, trials: np.ndarray) -> Any:
         """Give the response's SciPy distribution. The arguments broadcast together."""
@@ -186,6 +215,8 @@ class Family(ABC):
         """Give this family for a PyMC likelihood's design, if that has it or the default."""
         if other.name not in (self.name, FAMILIES[0]):
             return None
+        if other.takes_censoring and not self.takes_censoring:
+            raise HeredityError("This likelihood would ignore the design's censoring. Use ph.fit.")
         return replace(self, levels=other.levels or ("0", "1")) if self.is_categorical else self
 
 

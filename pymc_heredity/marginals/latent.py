@@ -14,12 +14,14 @@ from pymc_heredity.marginals.marginal import Marginal, Parameters
 from pymc_heredity.marginals.probit_expansion import Expander
 from pymc_heredity.marginals.probit_integral import NUMPY, probit_log_marginal
 from pymc_heredity.priors.coefficient import CoefficientPrior, GPrior, Intrinsic
+from pymc_heredity.priors.mixture import FIXED, Law
 from pymc_heredity.search.keys import by_model
 from pymc_heredity.search.scorers.bayes_factors import latent_bayes_factors
 from pymc_heredity.search.scorers.columns import columns_of
 from pymc_heredity.search.scorers.deviates import NO_EXPANSIONS, Expansions, new_deviates
 from pymc_heredity.search.scorers.gaussian import new_gaussian
 from pymc_heredity.search.scorers.probit import Probit, set_latent
+from pymc_heredity.search.scorers.truncated import Bounds
 from pymc_heredity.search.walk.scoring import Nuisance, Scoring
 from pymc_heredity.search.walk.thinning import Budget
 
@@ -29,6 +31,8 @@ _JUMPS_PER_DEVIATES = 8
 _LATENT_SHARE = 0.05
 # The information in a row with 6% of events, against that in its latent variable.
 _LITTLE_INFORMATION = 0.25
+# More than two classes can have.
+_MUCH_INFORMATION = 0.7
 _FEW_TERMS = 8
 _CHECKED_FOR_SEPARATION = 200
 
@@ -39,10 +43,10 @@ class LatentMarginal(Marginal):
     nuisance = "the latent variables of the probit model"
 
     def __init__(self, design: DesignData, coef_prior: CoefficientPrior) -> None:
-        if not isinstance(coef_prior, Intrinsic | GPrior):
+        if design.family.is_discrete and not isinstance(coef_prior, Intrinsic | GPrior):
             raise HeredityError(
                 f"The probit link takes Intrinsic() or GPrior(), not {coef_prior}: its sampler "
-                'needs a fixed g. The other priors work with link="logit".'
+                'needs a fixed g. For two classes, the other priors work with link="logit".'
             )
         super().__init__(design, coef_prior)
 
@@ -62,30 +66,34 @@ class LatentMarginal(Marginal):
         )
 
     def new_scoring(self, rng: np.random.Generator) -> Scoring:
-        """Make a scorer, with latent variables drawn under the intercept alone."""
+        """Make a scorer, with latent variables drawn under a model without selectable terms."""
         self._check_base()
-        (frame, reduction), y = self.design.frame, self.design.rows.y
-        offset = np.array(self.design.rows.offset)
+        (frame, reduction), scales = self.design.frame, self._base_scales
         inner = new_gaussian(reduction, columns_of(reduction), GPrior())
-        p = np.arange(reduction.p0, reduction.p0 + len(inner.bayes_factors.scale) + 1, dtype=float)
+        law = self._law(reduction.p0 + np.arange(reduction.selectable.shape[1] + 2.0))
+        table = latent_bayes_factors(inner.bayes_factors, law.least + law.scale)
+        table = table._replace(max_rank=self.design.spec.max_rank(len(frame)))
+        expansions = self._expansions if self._uses_deviates or len(scales) else NO_EXPANSIONS
         base = np.eye(reduction.p0, frame.shape[1])
         base[1:, 1:] = reduction.base_basis.T
         scorer = Probit(
-            inner._replace(bayes_factors=latent_bayes_factors(inner.bayes_factors, self.g(p))),
+            inner._replace(bayes_factors=table),
             self._frame_rows,
             base,
-            sign=np.empty(len(y)),
-            latent=np.empty(len(y)),
+            latent=np.empty(len(frame)),
             latent_in_frame=np.empty(frame.shape[1]),
-            offset=offset,
-            offset_in_frame=offset @ frame,
-            deviates=new_deviates(self._expansions if self._uses_deviates else NO_EXPANSIONS),
+            bounds=self._bounds,
+            offset_in_frame=self._bounds.offset @ frame,
+            deviates=new_deviates(expansions._replace(g=table.scale)),
             latent_share=_LATENT_SHARE if self._uses_deviates else 1.0,
             has_latent=np.ones(1, bool),
+            scales=scales.copy(),
+            law=law,
+            t=np.zeros(1),
         )
-        set_latent(scorer, draw_latent(y, offset - offset.mean() + special.ndtri(y.mean()), rng))
+        set_latent(scorer, self._first_latent(rng))
         period = _JUMPS_PER_DEVIATES if self._uses_deviates else _JUMPS_PER_SWEEP
-        nuisance = Nuisance(period, size=frame.shape[1])
+        nuisance = Nuisance(period, size=len(scales) + frame.shape[1] + (law.kind != FIXED))
         return Scoring(scorer, self.proposal_weights, nuisance=nuisance, memo_edges=0)
 
     def draw(
@@ -98,7 +106,7 @@ class LatentMarginal(Marginal):
             columns = reduction.independent_columns(members)
             left, upper = np.linalg.qr(reduction.triangle[:, columns])
             coefficients[np.ix_(rows, columns)] = np.linalg.solve(upper, (state[rows] @ left).T).T
-        share = self._logit.separated_share(models[:: 1 + len(state) // _CHECKED_FOR_SEPARATION])
+        share = self._separated_share(models[:: 1 + len(state) // _CHECKED_FOR_SEPARATION])
         notices = separation_notices(self.design.family, share, "The prior keeps them finite")
         return Parameters(self._shared(models, coefficients), {}, notices)
 
@@ -115,13 +123,34 @@ class LatentMarginal(Marginal):
     @cached_property
     def _uses_deviates(self) -> bool:
         """Whether mixing better is worth a pass over the rows for each model scored."""
+        is_small = self.design.space.n_terms <= _FEW_TERMS
+        return self._information() < (_MUCH_INFORMATION if is_small else _LITTLE_INFORMATION)
+
+    def _information(self) -> float:
+        """Give what a row says of its mean, against what its latent variable would."""
         share = self.design.rows.y.mean()
-        information = np.exp(-(special.ndtri(share) ** 2)) / (2 * np.pi * share * (1 - share))
-        return information < _LITTLE_INFORMATION or self.design.space.n_terms <= _FEW_TERMS
+        return np.exp(-(special.ndtri(share) ** 2)) / (2 * np.pi * share * (1 - share))
+
+    def _law(self, p: Any) -> Law:
+        return Law(FIXED, 0.0 * p, self.g(p))
+
+    @cached_property
+    def _bounds(self) -> Bounds:
+        y, offset = self.design.rows.y, np.array(self.design.rows.offset)
+        return Bounds(2.0 * y - 1, offset, np.empty((0, len(y))), np.full(len(y), -1))
+
+    @property
+    def _base_scales(self) -> np.ndarray:
+        return np.empty(0)
+
+    def _first_latent(self, rng: np.random.Generator) -> np.ndarray:
+        y, offset = self.design.rows.y, self.design.rows.offset
+        return draw_latent(y, offset - offset.mean() + special.ndtri(y.mean()), rng)
 
     @cached_property
     def _expansions(self) -> Expansions:
-        return Expander(self.design, self.g).expansions()
+        expander = Expander(self.design, self.g, self._bounds, self.design.frame[0])
+        return expander.expansions(self._base_scales)
 
     @cached_property
     def _frame_rows(self) -> np.ndarray:
@@ -133,9 +162,12 @@ class LatentMarginal(Marginal):
         family = replace(self.design.family, link=self.design.family.links[0])
         return LaplaceMarginal(self.design.with_family(family), GPrior())
 
+    def _separated_share(self, models: sparse.csr_array) -> float:
+        return self._logit.separated_share(models)
+
     def _check_base(self) -> None:
         nothing = sparse.csr_array((1, self.design.space.n_terms), dtype=bool)
-        if self.design.space.base and self._logit.separated_share(nothing):
+        if self.design.space.base and self._separated_share(nothing):
             raise HeredityError(
                 "The base terms predict some outcomes perfectly, and their prior is flat, so the "
                 'probit posterior does not exist. Take them out of the base, or use link="logit".'

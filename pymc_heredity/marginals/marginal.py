@@ -41,6 +41,11 @@ class Parameters(NamedTuple):
         """Keep some draws."""
         return Parameters(self.coefficients[rows], {k: x[rows] for k, x in self.others.items()})
 
+    def typical(self) -> "Parameters":
+        """Give the means, as one draw."""
+        means = {name: x.mean(axis=0, keepdims=True) for name, x in self.others.items()}
+        return Parameters(self.coefficients.mean(axis=0, keepdims=True), means)
+
 
 class Marginal(ABC):
     """A design and a coefficient prior, with one way of integrating the coefficients out.

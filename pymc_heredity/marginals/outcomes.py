@@ -1,6 +1,6 @@
 """The distribution of a response, given draws of the parameters."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,5 +25,26 @@ def linear_predictor(spec: Spec, rows: Rows, parameters: Parameters) -> np.ndarr
 def outcome(spec: Spec, rows: Rows, parameters: Parameters) -> Any:
     """Give the SciPy distribution of the response, by draw and row."""
     mean, name = spec.family.mean(linear_predictor(spec, rows, parameters)), spec.family.dispersion
+    if spec.family.is_ordered:
+        return spec.family.distribution(mean, parameters.others["threshold"], rows.trials)
     dispersion = name and parameters.others[name][:, None] / np.sqrt(spec.weights(rows))
     return spec.family.distribution(mean, dispersion, rows.trials)
+
+
+class Latent(NamedTuple):
+    """By draw and row, the latent variable is ``mean + sd * noise``, for noise within `limits`."""
+
+    mean: np.ndarray
+    sd: np.ndarray | float
+    limits: tuple[np.ndarray, np.ndarray]
+
+
+def latent_of(spec: Spec, rows: Rows, parameters: Parameters) -> Latent:
+    """Give what ordered categories or censored values say of their latent variables."""
+    mean = linear_predictor(spec, rows, parameters)
+    if spec.family.is_ordered:
+        return Latent(mean, 1.0, outcome(spec, rows, parameters).limits(rows.y))
+    sd = parameters.others["sigma"][:, None]
+    seen = (spec.family.target(rows.y, rows.trials, 0 * rows.y) - mean) / sd
+    lower = np.where(rows.censoring < 0, -np.inf, seen)
+    return Latent(mean, sd, (lower, np.where(rows.censoring > 0, np.inf, seen)))

@@ -6,6 +6,7 @@ narrow there. So terms that change the fit join a growing model, which gives a n
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from pymc_heredity.design.data import DesignData
 from pymc_heredity.design.reduction import span
 from pymc_heredity.search.scorers.deviates import Expansions
 from pymc_heredity.search.scorers.normal_tail import hazard
+from pymc_heredity.search.scorers.truncated import Bounds
 
 # Both are divergences between normal approximations to a model's posterior.
 _CONVERGED, _NOTABLE = 0.003, 0.1
@@ -27,7 +29,7 @@ _MOST_CELLS = 1 << 22
 _TINY = 1e-9
 
 
-class _Sites(NamedTuple):
+class Sites(NamedTuple):
     """Each row's log-likelihood as ``slope x - curvature x^2 / 2``, for x without the offset."""
 
     slope: np.ndarray
@@ -47,26 +49,39 @@ class _Normal(NamedTuple):
 
 
 class Expander:
-    """Fits the expansions for a design, with `g` by rank."""
+    """Fits the expansions for a design, with `g` by rank.
 
-    def __init__(self, design: DesignData, g: Callable[[Any], Any]) -> None:
-        (self._frame, reduction), self._graph = design.frame, design.space.graph
-        self._values = design.rows.values
-        self._sign, self._offset, self._g = 2 * design.rows.y - 1, design.rows.offset, g
-        self._p0, self._first = reduction.p0, reduction.p0 + reduction.first_column
+    `frame` has a row for each site, the data's first, and any scales as its first coordinates.
+    """
+
+    def __init__(
+        self, design: DesignData, g: Callable[[Any], Any], bounds: Bounds, frame: np.ndarray
+    ) -> None:
+        reduction, n_scales = design.frame[1], len(bounds.levers)
+        self._design, self._frame, self._graph = design, frame, design.space.graph
+        self._bounds, self._sign, self._offset = bounds, bounds.sign, bounds.offset
+        self._g = lambda rank: g(rank - n_scales)
+        self._p0 = n_scales + reduction.p0
+        self._first = self._p0 + reduction.first_column
         beyond_intercept = np.hstack([reduction.base_basis, reduction.selectable]).T
-        self._vectors = np.ascontiguousarray(np.pad(beyond_intercept, ((1, 0), (1, 0))))
-        self._vectors[0, 0] = 1
-        level = special.ndtri(design.rows.y.mean()) - self._offset.mean()
-        start = self._matched(np.full(len(self._sign), level), 0 * self._offset)
-        self._base_sites = self._propagate(self._basis(np.arange(0)), start)[0]
+        self._vectors = np.ascontiguousarray(np.pad(beyond_intercept, (n_scales + 1, 0)))
+        np.fill_diagonal(self._vectors[: n_scales + 1], 1)
 
-    def expansions(self) -> Expansions:
-        """Give the expansions, in the frame's coordinates."""
+    @cached_property
+    def _base_sites(self) -> Sites:
+        level = special.ndtri(self._design.rows.y.mean()) - self._offset.mean()
+        start = self._matched(np.full(len(self._sign), level), 0 * self._offset)
+        return self._propagate(self._basis(np.arange(0)), start)[0]
+
+    def expansions(self, scales: np.ndarray) -> Expansions:
+        """Give the expansions, in the frame's coordinates. `scales` are the base model's."""
         frame, vectors, (sites, needs) = self._frame, self._vectors, self._grow()
         # Where memory is short the last expansion, which is the widest, stands in for others.
         sites = [*sites[:-1][: _MOST_CELLS // vectors.size], sites[-1]]
-        rows = np.column_stack([self._values, self._sign, self._offset])
+        design, n_gaps = self._design, self._bounds.gap.max() + 1
+        group = np.where(self._sign == 0, n_gaps, self._bounds.gap)
+        rows = np.column_stack([group, design.rows.values, self._sign, design.rows.offset])
+        rows, sign = np.column_stack([rows, design.rows.y]), self._sign + (self._sign == 0)
         _, distinct, counts = np.unique(rows, return_index=True, return_counts=True, axis=0)
         return Expansions(
             self._p0,
@@ -75,13 +90,17 @@ class Expander:
             needs=np.minimum(needs, len(sites) - 1),
             curved=np.array([vectors @ ((frame.T * x.curvature) @ frame) for x in sites]),
             slope=np.array([x.slope @ frame for x in sites]),
-            signed=vectors @ frame[distinct].T * self._sign[distinct],
-            signed_offset=(self._offset * self._sign)[distinct],
+            signed=vectors @ frame[distinct].T * sign[distinct],
+            signed_offset=(self._offset * sign)[distinct],
             counts=counts.astype(float),
             g=self._g(np.arange(self._p0, len(vectors) + 1.0)),
+            knees=scales / 2,
+            stops=np.searchsorted(group[distinct], np.arange(n_gaps + 1)),
+            power=self._bounds.power,
+            max_rank=design.spec.max_rank(len(sign)) - design.frame[1].p0,
         )
 
-    def _grow(self) -> tuple[list[_Sites], np.ndarray]:
+    def _grow(self) -> tuple[list[Sites], np.ndarray]:
         """Give the sites of each model on the way, and the first of them that serves each term."""
         model, needs = self._clear_terms(), np.zeros(len(self._graph), int)
         sites = [self._propagate(self._basis(model), self._base_sites)[0]]
@@ -119,7 +138,7 @@ class Expander:
         columns = [np.arange(self._p0), *(np.arange(*self._first[t : t + 2]) for t in terms)]
         return span(self._vectors[np.concatenate(columns)].T)[0].T @ self._frame.T
 
-    def _propagate(self, basis: np.ndarray, sites: _Sites) -> tuple[_Sites, float]:
+    def _propagate(self, basis: np.ndarray, sites: Sites) -> tuple[Sites, float]:
         """Refit all the sites at once until they settle, and tell how far that moved the model."""
         start = normal = self._normal(basis, sites)
         for _ in range(_MOST_STEPS):
@@ -128,23 +147,23 @@ class Expander:
             variance /= np.maximum(1 - sites.curvature * variance, _TINY)
             mean += variance * (sites.curvature * mean - sites.slope)
             # Whole steps can oscillate.
-            sites = _Sites(*(0.7 * np.array(self._matched(mean, variance)) + 0.3 * np.array(sites)))
+            sites = Sites(*(0.7 * np.array(self._matched(mean, variance)) + 0.3 * np.array(sites)))
             before, normal = normal, self._normal(basis, sites)
             if normal.divergence(before) < _CONVERGED:
                 break
         return sites, normal.divergence(start)
 
-    def _normal(self, basis: np.ndarray, sites: _Sites) -> _Normal:
+    def _normal(self, basis: np.ndarray, sites: Sites) -> _Normal:
         prior = (np.arange(len(basis)) >= self._p0) / self._g(len(basis))
         precision = (basis * sites.curvature) @ basis.T + np.diag(prior)
         covariance = np.linalg.inv(precision)
         return _Normal(covariance @ (basis @ sites.slope), precision, covariance)
 
-    def _matched(self, mean: np.ndarray, variance: np.ndarray) -> _Sites:
+    def _matched(self, mean: np.ndarray, variance: np.ndarray) -> Sites:
         """Give the sites that move these normals' moments as the rows' likelihoods do."""
         scale = np.sqrt(1 + variance)
         x = self._sign * (mean + self._offset) / scale
         steepness = hazard(x)
         slope, bend = self._sign * steepness / scale, np.clip(steepness * (x + steepness), _TINY, 1)
         curvature = bend / (1 + variance * (1 - bend))
-        return _Sites(slope + curvature * (mean + variance * slope), curvature)
+        return Sites(slope + curvature * (mean + variance * slope), curvature)

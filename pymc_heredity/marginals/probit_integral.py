@@ -62,7 +62,7 @@ def probit_log_marginal(
     sign = 2.0 * y - 1
     integrand = _Integrand(sign[:, None] * basis, sign * design.rows.offset, precision)
 
-    points = algebra.constant(_points(reduction.p0 + min(reduction.selectable.shape) + 1))
+    points = algebra.constant(normal_points(reduction.p0 + min(reduction.selectable.shape) + 1))
     value = _log_integral(algebra, integrand, points[: precision.shape[0]])
     return value + 0.5 * xp.log(precision[reduction.p0 :]).sum()
 
@@ -96,7 +96,8 @@ def _log_integral(algebra: Algebra, f: _Integrand, points: Any) -> Any:
 
 
 @lru_cache(maxsize=2)
-def _points(n_dimensions: int) -> np.ndarray:
+def normal_points(n_dimensions: int) -> np.ndarray:
+    """Give fixed standard normal points as columns, the second half opposite to the first."""
     sobol = scipy.stats.qmc.Sobol(n_dimensions, rng=0)
     half = special.ndtri(sobol.random(_IMPORTANCE_POINTS // 2)).T
     return np.hstack([half, -half])

@@ -59,9 +59,9 @@ def plot_coefficients(
     n, prob = check_count("n", n), check_number("prob", prob, 0, 1)
     standardize = check_flag("standardize", standardize)
     posterior = posterior_of(idata)
-    run, average = posterior.run, average_of(posterior, using, STRATA)
-    table = coefficient_table(average, prob, standardize).iloc[1:]
-    encoding = average.design.encoding
+    run, average = posterior.run, average_of(posterior, using, STRATA, predicts=False)
+    table, encoding = coefficient_table(average, prob, standardize), average.design.encoding
+    table = table[table.index.isin(encoding.labels)]
     is_spline = table.index.isin(np.array(encoding.labels)[encoding.is_spline])
     table = table[~is_spline]
     inestimable, table = table.index[table["mean"].isna()], table.dropna(subset="mean")

@@ -35,7 +35,8 @@ def plot_effect(
     """Plot the mean response along one predictor, with its credible band.
 
     This is `predict` with ``interval="mean"`` and no offset. A factor gives points with
-    intervals, for its 30 commonest levels at most. Ticks mark a numeric predictor's data.
+    intervals, for its 30 commonest levels at most. Ticks mark a numeric predictor's data. For
+    ordered categories the mean is of their numbers or, if they are words, of their ranks from 1.
 
     Parameters
     ----------

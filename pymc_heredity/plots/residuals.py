@@ -6,9 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pymc_heredity.answers.averaging import average_of
+from pymc_heredity.answers.draw_average import DrawAverage
 from pymc_heredity.answers.prediction import at_rows
 from pymc_heredity.answers.selection import Using
 from pymc_heredity.checks.diagnostics import posterior_of
+from pymc_heredity.families.normal import draw_between
+from pymc_heredity.marginals.outcomes import latent_of
 from pymc_heredity.plots import canvas
 
 
@@ -17,7 +20,9 @@ def plot_residuals(idata: Any, *, using: Using = "average", ax: Axes | None = No
 
     With weights, a residual is multiplied by the square root of its weight over the mean weight,
     so that all have one variance if the model is right. A fitted variance is undone likewise.
-    Other families get Pearson residuals.
+    Ordered categories and censored or lognormal responses get the latent variable's standardised
+    residual, which is drawn at random where only its bounds are known. If the model is right those
+    are standard normal. Other families get Pearson residuals.
 
     Parameters
     ----------
@@ -35,6 +40,9 @@ def plot_residuals(idata: Any, *, using: Using = "average", ax: Axes | None = No
     run, average = posterior.run, average_of(posterior, using)
     design, notes = average.design, []
     rows, family = design.rows, design.family
+    if family.has_intervals:
+        assert isinstance(average, DrawAverage)
+        return _plot_latent(average, ax)
     fitted = at_rows(average, rows, None)[0][:, 0]
     if design.is_sample:
         notes.append(f"A sample of the {design.reduction.n:,} rows, with their extremes.")
@@ -57,4 +65,19 @@ def plot_residuals(idata: Any, *, using: Using = "average", ax: Axes | None = No
         residuals, name = residuals / np.sqrt(np.maximum(variance, 1e-300)), "Pearson residual"
     ax.scatter(fitted, residuals, color=canvas.BLUE, lw=0, **canvas.point_style(len(fitted)))
     canvas.label(ax, f"Fitted {family.response_label(design.spec.response.name)}", name)
+    return ax
+
+
+def _plot_latent(average: DrawAverage, ax: Axes | None) -> Axes:
+    spec, rows = average.design.spec, average.design.rows
+    latent = latent_of(spec, rows, average.parameters.typical())
+    residuals = draw_between(*latent.limits, np.random.default_rng(0))[0]
+    notes = ["Fitted values include the offset."] * ("offset" in rows.extras)
+    notes += ["Each residual is drawn within its category's bounds."] * spec.family.is_ordered
+    notes += ["Pale: censored rows, drawn beyond their bounds."] * bool(rows.censoring.any())
+    ax = canvas.prepare(ax, (5.2, 3.6), notes)
+    ax.axhline(0, color=canvas.GREY, lw=0.8)
+    colors = np.where(rows.censoring == 0, canvas.BLUE, canvas.SKY)
+    ax.scatter(latent.mean[0], residuals, c=colors, lw=0, **canvas.point_style(len(residuals)))
+    canvas.label(ax, f"Fitted {spec.family.linear_label(spec.response.name)}", "Latent residual")
     return ax

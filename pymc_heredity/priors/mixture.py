@@ -44,14 +44,19 @@ def log_bayes_factor_given_g(xp: Any, g: Any, n: Any, p: Any, p0: Any, r: Any) -
     return 0.5 * ((n - p0) * xp.log1p(g * (1 - r) / (1 + g * r)) - (p - p0) * xp.log1p(g))
 
 
-def _log_integrand(xp: Any, law: Law, t: Any, n: Any, p: Any, p0: Any, r: Any) -> Any:
+def log_density_of_t(xp: Any, law: Law, t: Any) -> Any:
+    """Give the prior's, for a law that is not fixed."""
     u = xp.exp(t)
     if law.kind == INVERSE_GAMMA:
         log_density = -0.5 * (t + 1 / u)
     else:
         log_density = law.alpha * t - (law.alpha + law.beta) * xp.log1p(u)
-    g = law.least + law.scale * u
-    return log_density - law.log_norm + log_bayes_factor_given_g(xp, g, n, p, p0, r)
+    return log_density - law.log_norm
+
+
+def _log_integrand(xp: Any, law: Law, t: Any, n: Any, p: Any, p0: Any, r: Any) -> Any:
+    g = law.least + law.scale * xp.exp(t)
+    return log_density_of_t(xp, law, t) + log_bayes_factor_given_g(xp, g, n, p, p0, r)
 
 
 def _support(xp: Any, law: Law, n: Any, p: Any, p0: Any, r: Any) -> tuple[Any, Any]:

@@ -40,7 +40,7 @@ class Analysis:
             compare(run) if run.labels else None,
             None
             if run.marginal is None
-            else coefficient_table(average_of(idata, "best", STRATA), 0.95),
+            else coefficient_table(average_of(idata, "best", STRATA, predicts=False), 0.95),
         )
 
     @property

@@ -114,8 +114,8 @@ def _coefficients(analysis: Analysis) -> list[Html]:
         "In the data's own units, and taking that model as given. A coefficient is the effect of "
         "its column where the predictors that it interacts with are zero, or at their first level."
     )
-    if not (family := analysis.run.collapsed().design.family).is_least_squares:
-        note += f" Effects are on the {family.link} scale."
+    if scale := analysis.run.collapsed().design.family.scale_name:
+        note += f" Effects are on the {scale} scale."
     parts = [*_heading("Coefficients of the best model", note), *_table(columns, noun="columns")]
     if summary.equation is not None:
         parts.append(tag("pre", summary.equation))

@@ -1,5 +1,6 @@
 """Filling a result with a run and with the coefficient draws that follow from it."""
 
+import json
 from dataclasses import replace
 from typing import Any
 
@@ -30,7 +31,12 @@ def new_result(run: Run, stats: dict[str, np.ndarray]) -> Any:
             {name: ("row", design.rows.y.copy())}, {"row": design.rows.positions}
         ),
     }
-    if design.family.levels:
+    if "censoring" in design.rows.extras:
+        censoring = {"censoring": ("row", design.rows.censoring.astype(np.int64))}
+        groups["constant_data"] = xr.Dataset(censoring, {"row": design.rows.positions})
+    if design.family.is_ordered:
+        groups["observed_data"][name].attrs["levels"] = json.dumps(design.family.levels)
+    elif design.family.levels:
         groups["observed_data"][name].attrs["event"] = design.family.levels[1]
     if stats:
         groups["sample_stats"] = xr.Dataset({k: (_DRAW, v) for k, v in stats.items()}, coords)
@@ -93,6 +99,9 @@ def _parameters(run: Run) -> dict[str, xr.DataArray]:
         levels = {f"{grouping.term.name}_level": store.as_labels(grouping.levels)}
         last_dim |= dict.fromkeys(grouping.term.effects, levels)
     values = {"intercept": coefficients[:, 0], "beta": coefficients[:, 1:], **run.parameters.others}
+    if design.family.is_ordered:
+        values["threshold"] = values["threshold"] - values.pop("intercept")[:, None]
+        last_dim["threshold"] = {"threshold_dim": store.threshold_labels(design)}
     return {
         name: xr.DataArray(
             x.reshape(*run.gamma.shape[:2], *x.shape[1:]),

@@ -7,6 +7,7 @@ migration that keeps the old one readable.
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, fields, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -85,6 +86,11 @@ def as_group(run: Run, var_name: str, coords: Mapping[str, Any]) -> xr.Dataset:
 def as_labels(labels: Any) -> np.ndarray:
     """Give text as a coordinate that saves as text even when empty."""
     return np.array(labels, dtype=str)
+
+
+def threshold_labels(design: DesignData) -> np.ndarray:
+    """Name each threshold by the categories on its two sides, as R does."""
+    return as_labels([f"{low}|{high}" for low, high in pairwise(design.family.levels)])
 
 
 def read(idata: Any) -> Run:
@@ -177,6 +183,12 @@ def _read_parameters(
         if not np.array_equal(effect[effect.dims[2]], as_labels(grouping.levels)):
             raise ValueError(f"the levels of {grouping.term.name} were selected or reordered")
     others = {name: flat(posterior[saved]) for name, saved in names.items()}
+    if design.family.is_ordered:
+        shown = posterior[names["threshold"]].transpose("chain", "draw", ...)
+        if not np.array_equal(shown[shown.dims[2]], threshold_labels(design)):
+            raise ValueError("its thresholds were selected or reordered")
+        # The first stands for the intercept, which is among the coefficients.
+        others["threshold"] = others["threshold"] - others["threshold"][:, :1]
     return Parameters(flat(group["coefficients"]), others, tuple(settings["notices"]))
 
 
@@ -236,11 +248,12 @@ def _write_design(design: DesignData, arrays: dict[str, Any]) -> dict[str, Any]:
 def _read_design(
     saved: dict[str, Any], group: xr.Dataset, space: Space, terms: np.ndarray
 ) -> DesignData:
-    family = dict(saved["family"])
+    given = dict(saved["family"])
+    family = replace(family_of(given.pop("name"), given["link"]), **given)
     spec = Spec(
         saved["formula"],
         Variable(**saved["response"]),
-        replace(family_of(family.pop("name"), family["link"]), **family),
+        family.censored() if "censoring" in saved.get("formula_extras", {}) else family,
         Encoding(
             space, terms, tuple(map(_read_predictor, saved["predictors"])), saved["standardize"]
         ),
@@ -251,7 +264,8 @@ def _read_design(
         saved["mean_weight"],
         saved.get("variance") and _read_variance(**saved["variance"]),
     )
-    extras = {role: group[role].values for role in ROLES if role in group}
+    roles = [role for role in ROLES if role in group] + [*spec.formula_extras]
+    extras = {role: group[role].values for role in roles}
     groups = tuple(group[f"group_values_{k}"].values for k in range(len(spec.groupings)))
     values, y, positions = (group[x].values for x in ("predictor_values", "response", "position"))
     working = [group[x].values for name in Working._fields if (x := f"working_{name}") in group]

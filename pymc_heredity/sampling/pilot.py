@@ -44,8 +44,8 @@ def with_fitted_noise(
     is_possible = family.is_least_squares and not design.spec.groupings
     if fits_variance and not is_possible:
         raise HeredityError(
-            'variance="fitted" is for a Gaussian or t response without group-level terms. Leave '
-            "it out; flexible=True still gives the curves."
+            'variance="fitted" is for a Gaussian or t response without group-level terms or '
+            "censoring. Leave it out; flexible=True still gives the curves."
         )
     flexible = flexible and is_possible and len(rows.y) >= FEWEST_ROWS
     if not (flexible or fits_variance or family.has_heavy_tails):

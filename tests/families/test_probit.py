@@ -8,7 +8,7 @@ import pymc_heredity as ph
 from pymc_heredity.design.design import check_design
 from pymc_heredity.results.monte_carlo import mixing
 from pymc_heredity.search.runtime.jit import entry_point
-from pymc_heredity.search.scorers import probit
+from pymc_heredity.search.scorers import truncated
 from pymc_heredity.search.scorers.normal_tail import sum_log_ndtr
 from tests import oracle
 from tests.helpers import fit, new_chain, reference, simulated
@@ -171,7 +171,7 @@ def test_the_table_of_the_normal_tail():
 @entry_point
 def _excesses(bound, rng, out):
     for i in range(len(out)):
-        out[i] = probit.normal_above(bound, rng)
+        out[i] = truncated.normal_above(bound, rng)
 
 
 @pytest.mark.parametrize("bound", [-40.0, -1.0, 0.1, 0.25, 3.0, 40.0, 1e4])

@@ -127,14 +127,17 @@ def _given_g(f: _Integrand, g: float) -> float:
     return 0.5 * (f.dof * gain - f.extra * math.log1p(g))
 
 
+@inlined
+def log_prior_of_t(law: Any, t: float) -> float:
+    """Give the log density of t, up to a constant, under a law that is not fixed."""
+    if law.kind == INVERSE_GAMMA:
+        return -0.5 * (t + 1 / math.exp(t))
+    return law.alpha * t - (law.alpha + law.beta) * math.log1p(math.exp(t))
+
+
 @compiled
 def _log_height(f: _Integrand, t: float) -> float:
-    u = math.exp(t)
-    if f.kind == INVERSE_GAMMA:
-        log_density = -0.5 * (t + 1 / u)
-    else:
-        log_density = f.alpha * t - (f.alpha + f.beta) * math.log1p(u)
-    return log_density + _given_g(f, f.least + f.scale * u)
+    return log_prior_of_t(f, t) + _given_g(f, f.least + f.scale * math.exp(t))
 
 
 @compiled

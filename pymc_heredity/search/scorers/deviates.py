@@ -1,10 +1,12 @@
-"""Scoring probit models with the latent variables integrated out.
+"""Scoring latent normal models with the latent variables integrated out.
 
 A quadratic expansion of the log-likelihood gives each model a normal approximation, with precision
 LL'. A model's coefficients are its mean plus ``L^-T sinh(u)``, up to constants, where the
 *deviates* u have an entry for each column, and those of columns outside the model are standard
 normal. Given u, a model's score is its exact posterior density over the one that normal deviates
 would give. So jumps carry the coefficients along, and a poor expansion costs speed, not accuracy.
+
+Any `scales` of the latent variables' bounds are the first coefficients, so they are carried too.
 """
 
 import math
@@ -15,8 +17,8 @@ import numpy as np
 from pymc_heredity.design.reduction import ALIASED
 from pymc_heredity.search.keys import term_keys
 from pymc_heredity.search.runtime.jit import compiled, inlined
-from pymc_heredity.search.runtime.vectors import add_multiple, copy, dot, fill, insert
-from pymc_heredity.search.scorers.normal_tail import sum_log_ndtr
+from pymc_heredity.search.runtime.vectors import add_multiple, copy, dot, dot_product, fill, insert
+from pymc_heredity.search.scorers.normal_tail import sum_log_between, sum_log_ndtr
 
 # Nearly the identity up to 1.5, and then heavier in the tails, as skewed posteriors need.
 _STRETCH, _BEND = 1.3, 1.5
@@ -30,7 +32,12 @@ class Expansions(NamedTuple):
     `vectors` has them in the frame's coordinates, where an expansion is ``slope'x - x'Hx / 2``,
     and `curved` has H times each. A model takes the last expansion that any of its terms `needs`.
     `signed` has the columns' values in the distinct rows, which occur `counts` times; it and
-    `signed_offset` are negated where y is 0. `g` is indexed by the rank beyond the base.
+    `signed_offset` are negated where the bound is an upper one. `g` is indexed by the rank beyond
+    the base, which may be up to `max_rank`.
+
+    The rows with one bound come first, then those with two by their gap, each group ending at its
+    entry of `stops`, and last those that are seen exactly. Each scale has one of the `knees`, below
+    which it falls exponentially and so stays positive. `power` is that of the `Bounds`.
     """
 
     p0: int
@@ -43,6 +50,10 @@ class Expansions(NamedTuple):
     signed_offset: np.ndarray
     counts: np.ndarray
     g: np.ndarray
+    knees: np.ndarray
+    stops: np.ndarray
+    power: float
+    max_rank: int
 
 
 NO_EXPANSIONS = Expansions(
@@ -52,7 +63,10 @@ NO_EXPANSIONS = Expansions(
     np.empty(0, np.int64),
     np.empty((0, 0, 0)),
     *np.empty((2, 0, 0)),
-    *np.empty((3, 0)),
+    *np.empty((4, 0)),
+    np.zeros(1, np.int64),
+    0.0,
+    0,
 )
 
 
@@ -152,21 +166,43 @@ def _approximate(d: Deviates, members: np.ndarray) -> int:
 
 
 @compiled
-def _set_coefficients(d: Deviates, rank: int) -> None:
+def _set_coefficients(d: Deviates, rank: int) -> float:
+    """Turn `own` into coefficients, and give the log Jacobian of keeping the scales positive."""
     for i in range(rank):
         d.coefficients[i] = d.centre[i] + _STRETCH * math.sinh(d.own[i] / _BEND)
     for i in range(rank - 1, -1, -1):
         d.coefficients[i] /= d.lower[i, i]
         add_multiple(-d.coefficients[i], d.lower[i, :i], d.coefficients)
+    log_jacobian = 0.0
+    for i, knee in enumerate(d.expansions.knees):
+        if d.coefficients[i] < knee:
+            log_jacobian += d.coefficients[i] / knee - 1
+            d.coefficients[i] = knee * math.exp(max(d.coefficients[i] / knee - 1, -300.0))
+    return log_jacobian
+
+
+@compiled
+def _log_likelihood(d: Deviates) -> float:
+    e, stops = d.expansions, d.expansions.stops
+    total = sum_log_ndtr(d.linear[: stops[0]], e.counts)
+    for gap in range(len(stops) - 1):
+        start, stop = stops[gap], stops[gap + 1]
+        total += sum_log_between(d.linear[start:stop], d.coefficients[gap], e.counts[start:])
+    if e.power > 0:
+        exact = d.linear[stops[-1] :]
+        total += e.power * math.log(d.coefficients[0])
+        total -= 0.5 * dot_product(exact, exact, e.counts[stops[-1] :])
+    return total
 
 
 @compiled
 def _log_weight(d: Deviates, rank: int) -> float:
     """Give the log of the likelihood and the prior over the approximation, at `own`."""
     e = d.expansions
-    _set_coefficients(d, rank)
+    if rank - e.p0 > e.max_rank:
+        return -np.inf
     copy(e.signed_offset, d.linear)
-    log_approximation = -0.5 * dot(d.own[:rank], d.own)
+    log_approximation = -0.5 * dot(d.own[:rank], d.own) - _set_coefficients(d, rank)
     for j in range(rank):
         steepness = _STRETCH / _BEND * math.cosh(d.own[j] / _BEND)
         log_approximation += math.log(d.lower[j, j] / steepness)
@@ -176,7 +212,7 @@ def _log_weight(d: Deviates, rank: int) -> float:
         add_multiple(weight, e.signed[d.active[j]], d.linear)
     beyond, g = d.coefficients[e.p0 : rank], e.g[rank - e.p0]
     log_prior = -0.5 * (dot(beyond, beyond) / g + len(beyond) * math.log(g))
-    return sum_log_ndtr(d.linear, e.counts) + log_prior - log_approximation
+    return _log_likelihood(d) + log_prior - log_approximation
 
 
 @inlined
@@ -221,11 +257,14 @@ def score_neighbours_given_deviates(
 
 @compiled
 def set_deviates(d: Deviates, members: np.ndarray, fit: np.ndarray) -> None:
-    """Find the deviates that give a model the linear predictor `fit`."""
-    rank = _approximate(d, members)
+    """Find the deviates that give a model `fit`: any scales, and then the linear predictor."""
+    rank, knees = _approximate(d, members), d.expansions.knees
     fill(0.0, d.own)
     for i in range(rank):
-        add_multiple(dot(d.basis[i], fit), d.lower[i, : i + 1], d.own)
+        value = dot(d.basis[i], fit)
+        if i < len(knees) and value < knees[i]:
+            value = knees[i] * (1 + math.log(value / knees[i]))
+        add_multiple(value, d.lower[i, : i + 1], d.own)
     for i in range(rank):
         d.u[d.active[i]] = _BEND * math.asinh((d.own[i] - d.centre[i]) / _STRETCH)
     _forget(d)
@@ -255,7 +294,7 @@ def _slice(d: Deviates, rank: int, here: float, rng: np.random.Generator) -> flo
 def update_deviates(
     d: Deviates, members: np.ndarray, rng: np.random.Generator, fit: np.ndarray
 ) -> None:
-    """Update all the deviates given the model, and leave its linear predictor in `fit`."""
+    """Update all the deviates given the model, and leave the coefficients in `fit`."""
     here = score_given_deviates(d, members)
     rank = _approximate(d, members)
     for _ in range(2):

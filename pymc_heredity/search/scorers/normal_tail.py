@@ -38,16 +38,32 @@ def _far_below(x: float) -> float:
 
 
 @vectorised
+def _log_ndtr(x: float) -> float:
+    if _LOWEST < x < _HIGHEST:
+        place = (x - _LOWEST) * _PER_UNIT
+        nearest = np.int64(place + 0.5)
+        c, d = _SERIES[np.uint64(nearest)], place - nearest
+        return c[0] + d * (c[1] + d * (c[2] + d * c[3]))
+    return 0.0 if x > 0 else _far_below(x)
+
+
+@vectorised
 def sum_log_ndtr(values: np.ndarray, weights: np.ndarray) -> float:
     """Give the weighted sum of the function over a vector."""
     total = 0.0
     for i in range(len(values)):
-        x = values[i]
-        if _LOWEST < x < _HIGHEST:
-            place = (x - _LOWEST) * _PER_UNIT
-            nearest = np.int64(place + 0.5)
-            c, d = _SERIES[np.uint64(nearest)], place - nearest
-            total += weights[i] * (c[0] + d * (c[1] + d * (c[2] + d * c[3])))
-        elif not x > 0:
-            total += weights[i] * _far_below(x)
+        total += weights[i] * _log_ndtr(values[i])
+    return total
+
+
+@compiled
+def sum_log_between(values: np.ndarray, width: float, weights: np.ndarray) -> float:
+    """Likewise sum the log probabilities of the intervals of a `width` that end at `values`."""
+    total = 0.0
+    for i in range(len(values)):
+        # The mirror image in the lower tail keeps the digits.
+        end = min(values[i], width - values[i])
+        whole = _log_ndtr(end)
+        share = 1 - math.exp(_log_ndtr(end - width) - whole)
+        total += weights[i] * (whole + math.log(max(share, 1e-300)))
     return total
