@@ -12,6 +12,7 @@ from pymc_heredity.families.family import Family, rarity_notices
 from pymc_heredity.families.normal import log_between, refuse_for_latent
 
 _MOST_LEVELS = 50
+_ROWS_PER_GAP = 6
 
 
 class Slices(NamedTuple):
@@ -65,7 +66,14 @@ class Cumulative(Family):
         return replace(self, levels=levels)
 
     def notices(self, response: str, y: np.ndarray, trials: np.ndarray) -> list[str]:
-        return rarity_notices(response, len(y) - np.bincount(y.astype(int)).max(), len(y))
+        found = rarity_notices(response, len(y) - np.bincount(y.astype(int)).max(), len(y))
+        if _ROWS_PER_GAP * (len(self.levels) - 2) <= len(y):
+            return found
+        return [
+            *found,
+            f"{response} has {len(self.levels)} categories in only {len(y):,} rows, so the flat "
+            "prior of the thresholds favours large models. Merge some, or fit it as a number.",
+        ]
 
     def pseudo_observations(self, y: np.ndarray, trials: np.ndarray, eta: np.ndarray) -> np.ndarray:
         return trials * (y == 0) - trials * (y == len(self.levels) - 1)

@@ -52,7 +52,7 @@ class Probit(NamedTuple):
 
     `latent` and the bounds' offset are followed by their coordinates. Scores are given the latent
     variables while `has_latent`, which follows an update with probability `latent_share`. They are
-    always given `t`, whose prior is the same in all models, and which sets g for each rank by `law`.
+    always given `t`, which has one prior in all models and sets g for each rank by `law`.
     """
 
     gaussian: GaussianScorer
