@@ -149,13 +149,13 @@ class Response(NamedTuple):
     """The left of a formula.
 
     `extras` has any trials, or the status under "censoring", which with `as_times` marks the
-    events and otherwise the censored rows. `order` lists the categories, if the formula does.
+    events and otherwise the censored rows. `order` has the arguments of any ``ordered``.
     """
 
     variable: Variable
     extras: dict[str, Variable]
     as_times: bool = False
-    order: tuple[Any, ...] = ()
+    order: tuple[Any, ...] | None = None
 
 
 def response_of(text: str) -> Response:

@@ -33,8 +33,8 @@ def read_response(
     """Read the response as numbers or, if categorical, as level numbers with their levels."""
     variable = left.variable
     if family.is_ordered:
-        return _ordered(variable, left.order, table)
-    if left.order:
+        return _ordered(variable, left.order or (), table)
+    if left.order is not None:
         raise HeredityError('With ordered(...) as the response, use family="cumulative".')
     if family.is_categorical:
         return _classes(variable, table)

@@ -248,7 +248,9 @@ def _from_narwhals(column: nw.Series[Any]) -> Any:
         if not (column.dtype.is_integer() and column.null_count() and (abs(values) >= 2**53).any()):
             return values
     if isinstance(column.dtype, nw.Enum):
-        return pd.Categorical(column.to_list(), column.dtype.categories)
+        # An alphabetical order may not have been chosen.
+        levels = list(column.dtype.categories)
+        return pd.Categorical(column.to_list(), levels, ordered=levels != sorted(levels))
     if isinstance(column.dtype, nw.Categorical):
         return pd.Categorical(column.to_list())
     return pd.Series(column.to_list(), dtype=object)

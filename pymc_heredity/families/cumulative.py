@@ -66,7 +66,7 @@ class Cumulative(Family):
         return replace(self, levels=levels)
 
     def notices(self, response: str, y: np.ndarray, trials: np.ndarray) -> list[str]:
-        found = rarity_notices(response, len(y) - np.bincount(y.astype(int)).max(), len(y))
+        found = rarity_notices(response, len(y) - int(np.bincount(y.astype(int)).max()), len(y))
         if _ROWS_PER_GAP * (len(self.levels) - 2) <= len(y):
             return found
         return [
@@ -85,7 +85,8 @@ class Cumulative(Family):
         """Give the mean of the categories' own numbers or, if they are words, of their ranks."""
         numbers = self._numbers or range(1, len(self.levels) + 1)
         steps = zip(np.diff(numbers), others["threshold"].T, strict=True)
-        return numbers[0] + sum(step * special.ndtr(mean - edge[:, None]) for step, edge in steps)
+        rises = (step * special.ndtr(mean - edge[:, None]) for step, edge in steps)
+        return sum(rises, np.full(mean.shape, numbers[0]))
 
     def distribution(self, mean: np.ndarray, dispersion: Any, trials: np.ndarray) -> Any:
         return Slices(mean, dispersion)

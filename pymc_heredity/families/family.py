@@ -92,7 +92,7 @@ class Family(ABC):
 
     @property
     def has_intervals(self) -> bool:
-        """Whether it does so by bounds that depend on other parameters."""
+        """Whether a latent variable's bounds, in units of its noise, have unknowns of their own."""
         return self.is_ordered or self.takes_censoring
 
     @property

@@ -70,7 +70,7 @@ def test_pointwise_values_follow_the_saved_draws(result, tmp_path):
     lower, upper, sigma = limits(kind, idata)
     law, is_exact = stats.norm(linear_predictor(kind, idata), sigma), lower == upper
     mass = np.where(is_exact, 1, law.cdf(upper) - law.cdf(lower))
-    density = law.logpdf(lower) - (kind == "lognormal") * lower if is_exact.any() else 0
+    density = law.logpdf(lower) - (lower if kind == "lognormal" else 0)
     [found] = ph.add_log_likelihood(idata)["log_likelihood"].data_vars.values()
     np.testing.assert_allclose(found, np.where(is_exact, density, np.log(mass)), atol=1e-7)
 

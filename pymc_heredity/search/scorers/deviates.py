@@ -57,16 +57,20 @@ class Expansions(NamedTuple):
 
 
 NO_EXPANSIONS = Expansions(
-    0,
-    np.zeros(1, np.int64),
-    np.empty((0, 0)),
-    np.empty(0, np.int64),
-    np.empty((0, 0, 0)),
-    *np.empty((2, 0, 0)),
-    *np.empty((4, 0)),
-    np.zeros(1, np.int64),
-    0.0,
-    0,
+    p0=0,
+    first=np.zeros(1, np.int64),
+    vectors=np.empty((0, 0)),
+    needs=np.empty(0, np.int64),
+    curved=np.empty((0, 0, 0)),
+    slope=np.empty((0, 0)),
+    signed=np.empty((0, 0)),
+    signed_offset=np.empty(0),
+    counts=np.empty(0),
+    g=np.empty(0),
+    knees=np.empty(0),
+    stops=np.zeros(1, np.int64),
+    power=0.0,
+    max_rank=0,
 )
 
 
