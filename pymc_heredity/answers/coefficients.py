@@ -78,7 +78,8 @@ def coefficient_table(average: Average, prob: float, standardize: bool = False) 
     table = table[(included | implied)[0]] if len(average.weights) == 1 else table
     if not design.family.is_ordered:
         return table
-    drawn = _thresholds(average, units)
+    # They are open just if the intercept is.
+    drawn = _thresholds(average, units) + 0 * table["mean"].iloc[0]
     bounds = np.quantile(drawn, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     columns = dict(
         zip(table, [drawn.mean(axis=0), drawn.std(axis=0), *bounds, 1.0, 0.0], strict=True)

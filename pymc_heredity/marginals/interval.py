@@ -11,7 +11,12 @@ from pymc_heredity.design.data import DesignData
 from pymc_heredity.design.reduction import span
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.families.normal import draw_between
-from pymc_heredity.marginals.interval_likelihood import IntervalLikelihood, Mode, bounds_of
+from pymc_heredity.marginals.interval_likelihood import (
+    IntervalLikelihood,
+    Mode,
+    bounds_of,
+    units_of,
+)
 from pymc_heredity.marginals.latent import LatentMarginal
 from pymc_heredity.marginals.marginal import Parameters
 from pymc_heredity.marginals.probit_expansion import Expander, Sites
@@ -49,9 +54,10 @@ class IntervalMarginal(LatentMarginal):
         if design.family.is_ordered:
             thresholds = np.pad(scales.cumsum(axis=1), ((0, 0), (1, 0)))
             return Parameters(coefficients, {"threshold": thresholds}, notices)
-        sigma = design.reduction.y_scale / scales[:, 0]
+        center, scale = units_of(design)
+        sigma = scale / scales[:, 0]
         coefficients = coefficients * sigma[:, None]
-        coefficients[:, 0] += design.reduction.y_center
+        coefficients[:, 0] += center
         g = g[:, 0] if g.shape[1] else self.g(np.ones(len(state)))
         return Parameters(coefficients, {"sigma": sigma, "g": g}, notices)
 
@@ -131,8 +137,8 @@ class IntervalMarginal(LatentMarginal):
     def _check_base(self) -> None:
         if not self._base.exists:
             raise HeredityError(
-                f"The intercept and the base terms {self.design.family.separation}, and their "
-                "prior is flat, so the posterior does not exist. Take such terms out of the base."
+                f"The intercept and any base terms {self.design.family.separation}. Their prior is "
+                "flat, so the posterior does not exist. Take such terms out of the base."
             )
 
 

@@ -24,6 +24,14 @@ _T = np.linspace(-LARGEST_T, LARGEST_T, 481)
 _BLOCK_CELLS = 1 << 20
 
 
+def units_of(design: DesignData) -> tuple[float, float]:
+    """Give a censored response's centre and scale, leaving out bounds that say little."""
+    target, censoring = design.spec.least_squares(design.rows)[0], design.rows.censoring
+    center = target[censoring == 0].mean()
+    telling = (target - center)[censoring * (target - center) >= 0] / design.reduction.y_scale
+    return center, design.reduction.y_scale * (np.sqrt(np.mean(telling**2)) or 1.0)
+
+
 def bounds_of(design: DesignData) -> Bounds:
     """Lay out what the response says of the latent variables."""
     rows, reduction = design.rows, design.reduction
@@ -32,7 +40,8 @@ def bounds_of(design: DesignData) -> Bounds:
         levers = 1.0 * (y - 1 > np.arange(n_gaps)[:, None])
         gap = np.where(y <= n_gaps, y - 1, -1)
         return Bounds(np.where(y > 0, 1.0, -1.0), np.array(rows.offset), levers, gap)
-    lever = (design.spec.least_squares(rows)[0] - reduction.y_center) / reduction.y_scale
+    center, scale = units_of(design)
+    lever = (design.spec.least_squares(rows)[0] - center) / scale
     # Each exact row's density has a factor 1 / sigma. The rest is the flat prior in these units.
     power = float((rows.censoring == 0).sum() - reduction.p0 - 1)
     sign, n = np.array(rows.censoring), len(lever)
@@ -112,7 +121,9 @@ class IntervalLikelihood:
                 if self.log_density(moved @ basis) - prior @ moved**2 / 2 >= here - _CONVERGED:
                     theta = moved
                     break
-        exists = step @ gradient < 1e-4 and abs(step @ basis).max() < _STILL_MOVING
+        # Far bounds inflate the first measure, and a nearly flat direction the second.
+        moving = min(abs(step @ basis).max(), np.linalg.norm(step))
+        exists = step @ gradient < 1e-4 and moving < _STILL_MOVING
         return Mode(theta, Sites(slope + curvature * x, curvature), bool(exists))
 
     def log_integral(

@@ -242,6 +242,16 @@ def test_thresholds_and_the_scale_mix_in_thousands_of_rows(family):
     assert mixing(np.dstack([posterior[name], posterior["beta"]])).ess.min() > 150
 
 
+def test_bounds_that_say_nothing_change_nothing():
+    data = simulated(60).assign(status=[0, 0, 1] * 20)
+    options = {"base": ["a"], "coef_prior": ph.GPrior(1e6), "chains": 2}
+    far = data.assign(y=data.y.mask(data.status == 1, -1e7))
+    found = ph.coefficients(fit("censored(y, status) ~ a", far, **options))
+    exact = ph.coefficients(fit("y ~ a", data[data.status == 0], **options))
+    assert (abs(found["mean"] - exact["mean"]) < 4 * exact["sd"] / 1000**0.5).all()
+    np.testing.assert_allclose(found["sd"], exact["sd"], rtol=0.1)
+
+
 def test_the_latent_families_share_one_compiled_scorer():
     designs = [
         ph.Design("y ~ a", simulated().assign(y=[0, 1] * 15), family="bernoulli", link="probit")

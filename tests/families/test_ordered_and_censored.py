@@ -132,6 +132,7 @@ def test_the_report_and_the_plots(result):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_the_check_sees_a_curve_and_flexible_mends_it(kind):
     data = simulated(300, signal=0).assign(y=lambda d: d.y + d.a**2 - 1)
     data = data.assign(grade=np.digitize(data.y, [-1, 0, 1]), seen=data.y.clip(upper=0.5))
@@ -277,6 +278,7 @@ def test_a_large_source_is_loaded_and_keeps_its_censoring(tmp_path, monkeypatch)
         ("Surv(t, event)", "lognormal", ["--times", "1,2.5", "--interval", "mean"], "S(2.5)_upper"),
     ],
 )
+@pytest.mark.slow
 def test_the_command_line(tmp_path, monkeypatch, capsys, response, family, flags, last):
     monkeypatch.chdir(tmp_path)
     DATA.to_csv("data.csv", index=False)
