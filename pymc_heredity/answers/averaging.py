@@ -176,17 +176,24 @@ Average = ExactAverage | DrawAverage
 def coefficient_average(posterior: Posterior, using: Using, strata: int) -> Average:
     """Average for the coefficients alone, which a `Coefficients` variable also has."""
     if (block := posterior.run.block) is None:
-        return average_of(posterior, using, strata)
+        return average_of(posterior, using, strata, predicts=False)
     every = DrawAverage(block.design, posterior.run.models, Parameters(block.coefficients, {}))
     if isinstance(using, str) and using == "average":
         return every
     return every.within(weighted_models(posterior, using)[0])
 
 
-def average_of(result: Any, using: Using = "average", strata: int = 1000) -> Average:
-    """Average a result's or a `Posterior`'s models, exactly where the family allows."""
+def average_of(
+    result: Any, using: Using = "average", strata: int = 1000, *, predicts: bool = True
+) -> Average:
+    """Average a result's or a `Posterior`'s models, exactly where the family allows.
+
+    A transformed response has exact coefficients, but needs draws if the average `predicts`.
+    """
     posterior = result if isinstance(result, Posterior) else posterior_of(result)
-    if not isinstance(marginal := posterior.run.collapsed(), ExactMarginal):
+    marginal = posterior.run.collapsed()
+    needs_draws = predicts and not marginal.design.family.is_least_squares
+    if needs_draws or not isinstance(marginal, ExactMarginal):
         return DrawAverage.of(posterior, using)
     solver = LeastSquares(marginal.design.reduction, marginal.coef_prior)
     return ExactAverage(marginal.design, solver, *weighted_models(posterior, using), strata)

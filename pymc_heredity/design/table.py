@@ -248,7 +248,9 @@ def _from_narwhals(column: nw.Series[Any]) -> Any:
         if not (column.dtype.is_integer() and column.null_count() and (abs(values) >= 2**53).any()):
             return values
     if isinstance(column.dtype, nw.Enum):
-        return pd.Categorical(column.to_list(), column.dtype.categories)
+        # An alphabetical order may not have been chosen.
+        levels = list(column.dtype.categories)
+        return pd.Categorical(column.to_list(), levels, ordered=levels != sorted(levels))
     if isinstance(column.dtype, nw.Categorical):
         return pd.Categorical(column.to_list())
     return pd.Series(column.to_list(), dtype=object)
@@ -273,7 +275,8 @@ def _tidy_categories(column: pd.Series, name: str) -> pd.Series:
     if (tidied := [_tidy(level, name) for level in given]) == given:
         return column
     codes, levels = pd.factorize(np.array([*tidied, None], dtype=object))
-    return pd.Series(pd.Categorical.from_codes(codes[column.cat.codes], levels), column.index)
+    merged = pd.Categorical.from_codes(codes[column.cat.codes], levels, column.cat.ordered)
+    return pd.Series(merged, column.index)
 
 
 def _to_numbers(column: pd.Series) -> np.ndarray:

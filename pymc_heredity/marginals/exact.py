@@ -11,12 +11,14 @@ from pymc_heredity.marginals.marginal import Marginal, Parameters, too_large
 from pymc_heredity.priors.cells import Cells
 from pymc_heredity.search.enumeration.tally import Tally
 from pymc_heredity.search.enumeration.tree import score_every_model
+from pymc_heredity.search.keys import by_model
 from pymc_heredity.search.scorers.columns import (
     Columns,
     columns_of,
     wide_columns,
 )
 from pymc_heredity.search.scorers.gaussian import GaussianScorer, new_gaussian
+from pymc_heredity.search.scorers.logp import ITSELF, as_addend
 from pymc_heredity.search.scorers.surrogate import new_surrogate
 from pymc_heredity.search.walk.scored import MAX_MODELS
 from pymc_heredity.search.walk.scoring import Scoring
@@ -56,6 +58,12 @@ class ExactMarginal(Marginal):
     ) -> Parameters:
         """Draw g, sigma and the coefficients exactly."""
         return LeastSquares(self.design.reduction, self.coef_prior).draw(models, rng)
+
+    def log_bayes_factors(self, models: sparse.csr_array) -> np.ndarray:
+        score, scores = as_addend(self._scorer()), np.empty(models.shape[0])
+        for members, rows in by_model(models):
+            scores[rows] = score(members, np.array([ITSELF], np.int32))
+        return scores
 
     def is_cheap_to_enumerate(self, n_models: int) -> bool:
         """Tell whether enumeration takes about a second at most, and keeps every model."""

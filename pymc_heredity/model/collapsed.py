@@ -25,8 +25,6 @@ from pymc_heredity.priors.coefficient import CoefficientPrior, Intrinsic, check_
 from pymc_heredity.sampling.chains import draw_given
 from pymc_heredity.space.graph import as_models
 
-_PROBIT = family_of("bernoulli", "probit")
-
 
 class CollapsedRV(RandomVariable):
     """Replicates of the response, given the indicators and the observed response."""
@@ -95,7 +93,7 @@ class CollapsedFamilyRV(CollapsedRV):
 def _op_for(design: DesignData) -> type[CollapsedRV]:
     if design.family.is_least_squares:
         return CollapsedNormalRV
-    is_probit = _PROBIT.in_place_of(design.family) == design.family
+    is_probit = design.family.is_latent_normal and not design.family.has_intervals
     return CollapsedProbitRV if is_probit else CollapsedFamilyRV
 
 
@@ -268,7 +266,7 @@ class CollapsedProbit(_Collapsed):
 
     rv_type = CollapsedProbitRV
     rv_op = staticmethod(random_variable)
-    _family = _PROBIT
+    _family = family_of("bernoulli", "probit")
 
 
 @pm.distributions.distribution._support_point.register(CollapsedRV)  # noqa: SLF001

@@ -8,6 +8,7 @@ from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 import pymc_heredity as ph
+from pymc_heredity.families import FAMILIES
 from tests import oracle
 from tests.helpers import fit, largest_error, reference, simulated
 
@@ -121,36 +122,37 @@ def test_a_potential_with_an_unknown_of_its_own(is_batched):
     assert_matches(idata, LOG_PRIOR + SCORES + tilted, exact_scores=False)
 
 
-def family_design(family, link=None):
+def family_design(family, link=None, response="y"):
     mean, rng = np.exp(DATA.y / 2), np.random.default_rng(0)
-    y = {"gamma": mean, "bernoulli": DATA.y > 0, "binomial": rng.binomial(4, mean / (1 + mean))}
-    data = DATA.assign(y=y.get(family, rng.poisson(mean)))
-    options = {
-        "degree": 2,
-        "family": family,
-        "link": link,
-        "trials": 4 if family == "binomial" else None,
-    }
-    return ph.Design("y ~ a + b", data, **options), fit("y ~ a + b", data, **options)
+    y = {"bernoulli": DATA.y > 0, "binomial": rng.binomial(4, mean / (1 + mean))}
+    y |= {"gamma": mean, "lognormal": mean, "cumulative": np.digitize(DATA.y, [-0.5, 0.5])}
+    data = DATA.assign(y=y.get(family, rng.poisson(mean)), seen=DATA.c < 0.5)
+    options = {"degree": 2, "family": family, "link": link}
+    options["trials"] = 4 if family == "binomial" else None
+    formula = f"{response} ~ a + b"
+    return ph.Design(formula, data, **options), fit(formula, data, **options)
 
 
 @pytest.mark.parametrize(
-    "family", ["gaussian", "bernoulli", "binomial", "poisson", "negativebinomial", "gamma"]
+    ("family", "response"),
+    [(x, "y") for x in FAMILIES if x != "t"] + [("lognormal", "Surv(y, seen)")],
 )
 @pytest.mark.filterwarnings("ignore:Separation", "ignore:Overdispersion")
-def test_collapsed_has_the_scores_of_fit(family):
-    design, idata = family_design(family)
+def test_collapsed_has_the_scores_of_fit(family, response):
+    design, idata = family_design(family, response=response)
     models = ph.top_models(idata, 13)
     gamma = np.array([np.isin(design.space.terms, x) for x in [(), *models.terms]]).astype(int)
     y = ph.Collapsed.dist(gamma, design)
     logp = pm.logp(y, design.y).eval(mode="FAST_COMPILE")
     # Newton's method stops at a gain of 1e-9, which leaves a score within about its root.
     np.testing.assert_allclose(logp[1:] - logp[0], models.log_bayes_factor, atol=3e-5)
-    assert pm.draw(y, mode="FAST_COMPILE").shape == (14, 30)
+    assert pm.draw(y, mode="FAST_COMPILE").shape == (len(gamma), 30)
 
 
 @pytest.mark.filterwarnings("ignore:Separation")
-@pytest.mark.parametrize(("family", "link"), [("poisson", None), ("bernoulli", "probit")])
+@pytest.mark.parametrize(
+    ("family", "link"), [("poisson", None), ("bernoulli", "probit"), ("cumulative", None)]
+)
 def test_another_family_with_a_potential_beside_nuts(family, link):
     design, idata = family_design(family, link)
     models = ph.top_models(idata, 13)
@@ -160,11 +162,11 @@ def test_another_family_with_a_potential_beside_nuts(family, link):
         gamma = ph.Heredity("gamma", design.space)
         ph.Collapsed("y", gamma, design, observed=design.y)
         pm.Potential("tilt", 2.0 * gamma[1])
-        if link is None:
+        if family == "poisson":
             pm.Normal("unrelated")
         idata = ph.complete(sample(chains=1))
     assert_matches(idata, LOG_PRIOR + scores + 2 * TRUTH.gamma[:, 1], exact_scores=False)
-    assert ph.predict(idata, DATA[:2]).shape == (2, 3)
+    assert ph.predict(idata, DATA[:2]).notna().all(axis=None)
 
 
 def test_collapsed_refuses_what_it_cannot_score():
