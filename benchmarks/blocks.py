@@ -163,27 +163,29 @@ def speed() -> None:
 
 
 def potential() -> None:
-    """Time whole calls of ``pm.sample`` on ozone, without and with a cost for each term."""
-    design = ph.Design("ozone ~ .", ph.datasets.ozone(), degree=2)
-    costs = np.random.default_rng(0).uniform(0, 1, 44)
+    """Time whole calls of ``pm.sample`` on ozone: alone, with costs, and with a second response."""
+    design, rng = ph.Design("ozone ~ .", ph.datasets.ozone(), degree=2), np.random.default_rng(0)
+    costs, second = rng.uniform(0, 1, 44), design.y + 20 * rng.normal(size=330)
     for prior in (ph.HOP(), ph.EPP()):
-        found = []
-        for has_potential in (False, True):
+        work = []
+        for extra in ("nothing", "a potential", "a second response"):
             with pm.Model():
                 gamma = ph.Heredity("gamma", design.space, prior)
                 ph.Collapsed("y", gamma, design, observed=design.y)
-                if has_potential:
+                if extra == "a potential":
                     pm.Potential("cost", -(costs * gamma).sum() - 0.5 * gamma[:8].sum() ** 0.5)
+                elif extra == "a second response":
+                    ph.Collapsed("z", gamma, design, observed=second)
                 pm.sample(5, tune=5, **OPTIONS)  # Compile.
                 start = time.process_time()
                 idata = pm.sample(random_seed=1, **OPTIONS)
                 seconds = time.process_time() - start
-            found.append((seconds, mixing(idata.posterior["gamma"].values * 1.0).mcse.max()))
-        (plain, error), (tilted, other) = found
-        print(
-            f"{prior}: {plain:.1f} s for an mcse of {error:.4f}; {tilted:.1f} s for {other:.4f} "
-            f"with a potential, or {tilted / plain * (other / error) ** 2:.1f} times for one error"
-        )
+            error = mixing(idata.posterior["gamma"].values * 1.0).mcse.max()
+            work.append(seconds * error**2)
+            print(
+                f"{prior} with {extra}: {seconds:.1f} s, mcse {error:.4f}, or "
+                f"{work[-1] / work[0]:.1f} times as long for one error"
+            )
 
 
 if __name__ == "__main__":
