@@ -76,7 +76,9 @@ class Block:
         likelihood = factors.total(x for x in self.factors if x not in self.vectors)
         self._has_gradient = bool(slopes)
         self._gradient = factors.compiled(self.unknowns, [*scales, *(slopes or [likelihood])])
-        self.n_scalars = sum(np.size(point[x.name]) == 1 for x in shifted)
+        # A latent variable starts at its mean, where the mode of its scale would be zero.
+        latent = set(factors.involving(betas)) & set(model.free_RVs) - set(self.vectors)
+        self.n_scalars = 0 if latent else sum(np.size(point[x.name]) == 1 for x in shifted)
         self._lay_out(model, betas + shifted, point)
 
     def condition(self, point: dict[str, Any]) -> np.ndarray:

@@ -177,7 +177,8 @@ def _points(model: Any, target: Target, posterior: Any) -> list[dict[str, np.nda
     for rv in (model.values_to_rvs[v] for v in model.value_vars if v.name in target.others):
         transform = model.rvs_to_transforms.get(rv)
         outputs.append(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
-    outputs = pm.pytensorf.replace_vars_in_graphs(outputs, dict(natural))
+    observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    outputs = pm.pytensorf.replace_vars_in_graphs(outputs, natural | observed)
     forward = pm.pytensorf.compile(list(natural.values()), outputs, on_unused_input="ignore")
     draws = [posterior[rv.name].values.astype(rv.dtype) for rv in natural]
     return [

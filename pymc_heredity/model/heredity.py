@@ -123,8 +123,9 @@ def labelled_dims(
     if model is None or (dims is None and sized):
         return dims
     if dims is None:
+        own = f"{model.name_for(name)}_{usual}"
         free = usual not in model.coords or model.coords[usual] == labels
-        dims = usual if free and usual not in (name, *model.named_vars) else f"{name}_{usual}"
+        dims = usual if free and usual not in (name, *model.named_vars) else own
     dims = (dims,) if isinstance(dims, str) else tuple(dims)
     if dims[-1] not in model.coords:
         model.add_coord(dims[-1], labels)

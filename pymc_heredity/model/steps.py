@@ -74,8 +74,9 @@ class _Step(ChainHook, _compound.BlockedStep):  # type: ignore[name-defined]
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         model = pm.modelcontext(kwargs.get("model"))
         given, kwargs["blocked"] = _variables(vars, model), False
-        # Only pm.sample gives a point, and then `given` has all that no other step took.
-        if kwargs.pop("initial_point", None) is not None:
+        # pm.sample gives a point, and the value variables that no other step took.
+        has_point = kwargs.pop("initial_point", None) is not None
+        if has_point and isinstance(vars, list) and set(vars) <= set(model.value_vars):
             _check_together(given, model)
         return super().__new__(cls, _leaders(given, model), **kwargs)
 

@@ -21,7 +21,7 @@ class Density(Protocol):
 
     `first` has each term's first coefficient, and their number. The base's come before them.
     `gram` has the cross-products of their centred columns. The first `n_scalars` of the other
-    unknowns are not part of a vector.
+    unknowns are not part of a vector, and have a mode.
     """
 
     first: np.ndarray

@@ -56,6 +56,7 @@ class JointChain:
         self._widths = np.diff(density.first, prepend=0)
         self._signs = rng.choice([-1.0, 1.0], density.first[-1])
         self._thin, self._thinning = thin, Thinning(thin, _BUDGET)
+        self._reach = self._refresh = 1.0
         self._curvature: Curvature | None = None
         self._n_tuned, self._window_end = 0, _FIRST_WINDOW
         self._window: list[np.ndarray] = []
@@ -63,7 +64,7 @@ class JointChain:
     def use(self, expansion: Expansion) -> None:
         """Take an expansion."""
         self._expansion, columns = expansion, self._scorer.columns
-        self._reach = self._refresh = 1.0
+        self._reach, self._refresh = min(2 * self._reach, 1), min(2 * self._refresh, 1)
         columns.gram[:], columns.square[:] = expansion.curvature, expansion.curvature.diagonal()
 
     def draw(self, gamma: np.ndarray, x: np.ndarray, tuning: bool) -> tuple[State, Draws]:

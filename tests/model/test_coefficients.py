@@ -5,10 +5,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 
 import pymc_heredity as ph
+from pymc_heredity.model.completion import _points
+from pymc_heredity.model.target import Target
 from pymc_heredity.search.scorers.quadratic import new_quadratic
 from tests import oracle
 from tests.helpers import new_chain, simulated
@@ -225,12 +228,37 @@ def test_a_block_for_the_mean_and_one_for_the_scale_in_other_processes():
         )
         noise = pt.exp(pm.Normal("level", 0, 3) + design.X @ scale)
         pm.Normal("y", pm.Normal("intercept", 0, 100) + design.X @ mean, noise, observed=design.y)
-        idata = sample(200, chains=2, cores=2, mp_ctx="spawn", **UNCOMPILED)
+        idata = sample(200, chains=2, cores=2, mp_ctx="spawn")
     for name, term, value in [("mean", "a", 20), ("scale", "b", 0.5)]:
         ph.complete(idata, model=model, var_name=name)
         assert ph.top_models(idata, 1).terms[0] == (term,)
         row = ph.coefficients(idata).loc[term]
         assert abs(row["mean"] - value) < 4 * row["sd"]
+
+
+def test_a_centred_latent_variable_keeps_its_scale():
+    with pm.Model() as model:
+        gamma = ph.Heredity("gamma", DESIGN.space)
+        mean = DESIGN.X @ ph.Coefficients("beta", gamma, DESIGN)
+        pm.Normal("y", pm.Normal("latent", mean, pm.HalfNormal("scale")), 1, observed=DESIGN.y)
+        point = model.initial_point()
+        step = ph.HeredityMetropolis(gamma, initial_point=point, **UNCOMPILED)
+    assert step.step(point)[0]["scale_log__"] == point["scale_log__"]
+
+
+def test_a_bound_that_is_observed_and_nested_models():
+    with pm.Model() as model:
+        for name, formula in [("p", "y ~ a + b"), ("q", "y ~ a + c"), ("r", "y ~ b + c")]:
+            with pm.Model(name):
+                design = ph.Design(formula, DATA)
+                beta = ph.Coefficients("beta", ph.Heredity("gamma", design.space), design)
+        level = pm.Uniform("level", 0, pm.Normal("bound", 5, 0.5, observed=5.0))
+        pm.Normal("y", level + design.X @ beta, 1, observed=design.y)
+    assert model.coords[model.named_vars_to_dims["r::beta"][0]] == ("b", "c")
+    draws = {x.name: np.zeros((1, 3, 2)) for x in model.free_RVs} | {"level": np.full((1, 3), 2.5)}
+    posterior = {name: xr.DataArray(values) for name, values in draws.items()}
+    target = Target(model, model["r::gamma"], UNCOMPILED["compile_kwargs"])
+    assert [x["level_interval__"] for x in _points(model, target, posterior)] == [0, 0, 0]
 
 
 def test_misuse(fitted):
