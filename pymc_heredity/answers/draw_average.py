@@ -1,9 +1,10 @@
 """Averages from draws, for the families whose posterior has no closed form."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from pymc_heredity.answers.selection import Using, weighted_models
 from pymc_heredity.answers.student_mixture import StudentMixture
@@ -21,6 +22,9 @@ _MOST_FOR_OUTCOMES = 500
 _BLOCK_CELLS = 1 << 21
 _NORMAL = 10**6
 _BISECTIONS = 24
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
+# With few groups, a variance's tail is so long that a mean through the log link would be infinite.
+_VARIANCE_CAP = 0.95
 
 
 class DrawAverage:
@@ -80,13 +84,15 @@ class DrawAverage:
 
     def _predict(self, rows: Rows, prob: float | None, new: bool) -> np.ndarray:
         spec, drawn = self.design.spec, self._drawn
-        mean = spec.family.mean(linear_predictor(spec, rows, drawn))
+        eta, variance = linear_predictor(spec, rows, drawn), self._new_group_variance(rows)
+        if np.any(variance) and not spec.family.is_least_squares:
+            return self._predict_new_groups(rows, eta, np.sqrt(variance), prob, new)
+        mean = spec.family.mean(eta)
         if prob is None:
             return mean.mean(axis=0)[:, None]
         bounds = np.quantile(mean, _levels(prob), axis=0)
-        if spec.groupings:
-            variance = new * drawn.others["sigma"][:, None] ** 2 / spec.weights(rows)
-            variance += self._new_group_variance(rows)
+        if spec.groupings and spec.family.is_least_squares:
+            variance = variance + new * drawn.others["sigma"][:, None] ** 2 / spec.weights(rows)
             spread, weights = variance[0] > 0, np.full(len(mean), 1 / len(mean))
             mixture = StudentMixture(weights, mean.T[spread], np.sqrt(variance.T[spread]), _NORMAL)
             bounds[:, spread] = [mixture.quantile(level) for level in _levels(prob)]
@@ -97,7 +103,28 @@ class DrawAverage:
             bounds = np.array([quantile(law, level) for level in _levels(prob)]) / rows.trials
         return np.column_stack([mean.mean(axis=0), *bounds])
 
-    def _new_group_variance(self, rows: Rows) -> np.ndarray | float:
+    def _predict_new_groups(
+        self, rows: Rows, eta: np.ndarray, sd: np.ndarray, prob: float | None, new: bool
+    ) -> np.ndarray:
+        """Average through the link over effects of this `sd`; for bounds, give each draw one."""
+        family, capped = self.design.family, np.minimum(sd, np.quantile(sd, _VARIANCE_CAP, axis=0))
+        means = [family.mean(eta + node * capped).mean(axis=0) for node in _NODES]
+        mean = np.average(means, axis=0, weights=_WEIGHTS)
+        if prob is None:
+            return mean[:, None]
+        kept = slice(None, None, 1 + new * (len(sd) // _MOST_FOR_OUTCOMES))
+        # The golden ratio spreads the quantiles evenly, and in no order.
+        levels = (0.5 + np.arange(len(sd[kept])) * (5**0.5 - 1) / 2) % 1
+        effects = special.ndtri(levels)[:, None] * sd[kept]
+        if not new:
+            bounds = np.quantile(family.mean(eta + effects), _levels(prob), axis=0)
+            return np.column_stack([mean, *bounds])
+        shifted = replace(rows, extras=rows.extras | {"offset": rows.offset + effects})
+        law = outcome(self.design.spec, shifted, self._drawn.take(kept))
+        quantile = _count_quantile if family.is_discrete else _continuous_quantile
+        return np.column_stack([mean, *(quantile(law, x) / rows.trials for x in _levels(prob))])
+
+    def _new_group_variance(self, rows: Rows) -> np.ndarray:
         others, total = self._drawn.others, np.zeros(())
         for grouping, values in zip(self.design.spec.groupings, rows.groups, strict=False):
             names, loadings = grouping.term.effects, grouping.loadings(values) * (values[:, :1] < 0)
@@ -110,7 +137,7 @@ class DrawAverage:
                 for j in range(i):
                     correlation = others[correlation_name(names[j], names[i])][:, None]
                     total = total + 2 * correlation * part * parts[j]
-        return total
+        return np.maximum(total, 0)
 
 
 def _levels(prob: float) -> list[float]:

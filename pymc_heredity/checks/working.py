@@ -15,6 +15,7 @@ from pymc_heredity.marginals.outcomes import linear_predictor
 from pymc_heredity.results.posterior import Posterior
 
 _MOST_ROWS = 3000
+_FEW_DRAWS = 64
 _MOST_RIVAL_COLUMNS = 150
 # Rows this far from the fit, in robust standard deviations, join any sample.
 _GROSS, _MOST_GROSS = 6.0, 20
@@ -122,20 +123,24 @@ def _linearised(design: DesignData, parameters: Parameters) -> tuple[Rows, np.nd
     means = {name: x.mean(axis=0, keepdims=True) for name, x in parameters.others.items()}
     typical = Parameters(parameters.coefficients.mean(axis=0, keepdims=True), means)
     eta = linear_predictor(spec, rows, typical)[0]
-    if family.is_least_squares:
+    mean = fitted = family.mean(eta)
+    if spec.groupings:
         # The groups' effects are taken as known, as an offset is.
         effects = typical._replace(coefficients=0 * typical.coefficients)
         offset = linear_predictor(spec, rows, effects)[0]
         rows = replace(rows, extras=rows.extras | {"offset": offset})
-        return rows, (rows.y - offset) / design.reduction.y_scale, spec.weights(rows)
-    mean = family.mean(eta)
+        if family.is_least_squares:
+            return rows, (rows.y - offset) / design.reduction.y_scale, spec.weights(rows)
+        # But they are vague, and residuals from their means would show the link's bend.
+        some = parameters.take(slice(None, None, 1 + len(parameters.coefficients) // _FEW_DRAWS))
+        fitted = family.mean(linear_predictor(spec, design.rows, some)).mean(axis=0)
     slope = np.maximum((family.mean(eta + 1e-4) - family.mean(eta - 1e-4)) / 2e-4, 1e-8 * mean)
     slope = np.maximum(slope, 1e-150)
     dispersion = parameters.others.get(family.dispersion or "")
     variance = family.variance(mean, dispersion, rows.trials)
     assert variance is not None
     weights = slope / np.maximum(variance / slope, 1e-150)
-    return rows, eta - rows.offset + (rows.y / rows.trials - mean) / slope, weights
+    return rows, eta - rows.offset + (rows.y / rows.trials - fitted) / slope, weights
 
 
 def _trial_curve(values: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ class Binomial(Family):
 
     name = "binomial"
     links: ClassVar[tuple[str, ...]] = ("logit",)
-    is_discrete = takes_trials = True
+    is_discrete = takes_trials = takes_groups = True
     if_binary = "bernoulli"
     separation = "predict some outcomes perfectly"
     overdispersion_remedy = "Use a beta-binomial likelihood in a PyMC model of your own."

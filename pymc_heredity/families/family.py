@@ -44,11 +44,14 @@ class Family(ABC):
         The name, in the posterior, of a positive parameter that all rows share.
     is_least_squares : bool
         Whether the response is the linear predictor plus normal noise. Then the QR reduction is
-        sufficient, and weights, group-level terms, wide designs and streaming all work.
+        sufficient, and weights, wide designs and streaming all work.
     has_heavy_tails : bool
         Whether that holds only for a working response, which `fit` finds from the rows.
     is_categorical, is_discrete, takes_trials : bool
         Whether the response is read as classes, is a whole number, and needs `trials=`.
+    takes_groups : bool
+        Whether group-level terms work. Beyond least squares, `log_likelihood` must be concave in
+        `eta`, and is then called for each group's rows without `distinct`, and for no rows with it.
     if_binary : str
         The family that this name means for a response of two classes, if that is another.
     separation, overdispersion_remedy : str
@@ -66,6 +69,7 @@ class Family(ABC):
     is_categorical: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False
     takes_trials: ClassVar[bool] = False
+    takes_groups: ClassVar[bool] = False
     if_binary: ClassVar[str] = ""
     separation: ClassVar[str] = "have no finite estimate"
     overdispersion_remedy: ClassVar[str] = ""
@@ -98,11 +102,13 @@ class Family(ABC):
                 "Precision weights are for a Gaussian response. Use offset= for exposures, or "
                 'family="binomial" with trials= for repeated rows.'
             )
-        if groups and (self.has_heavy_tails or not self.is_least_squares):
+        if groups and (self.has_heavy_tails or not self.takes_groups):
             raise HeredityError(
-                "Group-level terms are for a Gaussian response. For other families, write a PyMC "
-                "model with ph.Heredity."
+                "Group-level terms are for a Gaussian, binary, count or gamma response. For other "
+                "families, write a PyMC model with ph.Heredity."
             )
+        if groups and self.is_latent_normal:
+            raise HeredityError('With group-level terms, use link="logit" and not the probit.')
 
     def faults(self, y: np.ndarray) -> dict[str, np.ndarray]:
         """Mark the rows that the family cannot have, under words such as "is negative"."""

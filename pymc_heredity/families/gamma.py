@@ -18,6 +18,7 @@ class Gamma(Family):
 
     name = "gamma"
     dispersion = "alpha"
+    takes_groups = True
 
     def faults(self, y: np.ndarray) -> dict[str, np.ndarray]:
         return {"must be positive, but is zero or negative": y <= 0}

@@ -14,7 +14,7 @@ class Gaussian(Family):
     name = "gaussian"
     links = ("identity",)
     dispersion = "sigma"
-    is_least_squares = True
+    is_least_squares = takes_groups = True
 
     def target(self, y: np.ndarray, trials: np.ndarray, offset: np.ndarray) -> np.ndarray:
         return y - offset

@@ -25,7 +25,7 @@ class Poisson(Family):
     """Counts of independent events."""
 
     name = "poisson"
-    is_discrete = True
+    is_discrete = takes_groups = True
     separation = "have a cell of all-zero counts"
     overdispersion_remedy = 'Use family="negativebinomial".'
 

@@ -2,6 +2,7 @@
 
 from pymc_heredity.design.data import DesignData
 from pymc_heredity.marginals.exact import ExactMarginal
+from pymc_heredity.marginals.grouped import GroupedMarginal
 from pymc_heredity.marginals.laplace import LaplaceMarginal
 from pymc_heredity.marginals.latent import LatentMarginal
 from pymc_heredity.marginals.marginal import Marginal
@@ -13,6 +14,8 @@ def marginal_of(design: DesignData, coef_prior: CoefficientPrior) -> Marginal:
     """Give the way that suits a design."""
     if design.family.is_least_squares:
         return (MixedMarginal if design.spec.groupings else ExactMarginal)(design, coef_prior)
+    if design.spec.groupings:
+        return GroupedMarginal(design, coef_prior)
     return (LatentMarginal if design.family.is_latent_normal else LaplaceMarginal)(
         design, coef_prior
     )

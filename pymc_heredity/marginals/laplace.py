@@ -1,6 +1,7 @@
 """Any family with a `log_likelihood`, by Laplace's approximation."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -28,7 +29,7 @@ _OVERDISPERSED = 1.3
 # Up to this many rows times terms, all of a model's neighbours are worth a fit.
 _SMALL = 6000
 _MOST_COMPARED = 4000
-_WITHOUT_NEIGHBOURS = {"ancestry": 0.01, "swap": 0.005, "scan": 0.185, "table": 0.8}
+WITHOUT_NEIGHBOURS = {"ancestry": 0.01, "swap": 0.005, "scan": 0.185, "table": 0.8}
 
 
 class LaplaceMarginal(Marginal):
@@ -61,9 +62,9 @@ class LaplaceMarginal(Marginal):
     def enumerate(self, cells: Cells, n_models: int | None, tally: Tally, cores: int) -> None:
         if n_models is None or n_models > MAX_MODELS:
             raise too_large(f"{MAX_MODELS:,} models for this family")
-        scorer, done = self._scorers.new(), 0
+        score_of, done = self._new_score(), 0
         for gamma in in_batches(cells.graph, n_models // 64 + 1):
-            score = np.array([fit_model(scorer, np.flatnonzero(x).astype(np.int32)) for x in gamma])
+            score = np.array([score_of(np.flatnonzero(x).astype(np.int32)) for x in gamma])
             tally.add_all(gamma, score, score + log_priors(cells, as_models(gamma)))
             tally.report(done := done + len(gamma))
 
@@ -78,14 +79,7 @@ class LaplaceMarginal(Marginal):
             spread = np.sqrt([fit.log_dispersion_variance for fit in fits])
             others = {family.dispersion: rng.lognormal(centre, spread)} | others
         separated = float(np.mean([fit.softened is not None for fit in fits]))
-        remedy = "They were fitted with half a pseudo-observation added"
-        notices = separation_notices(family, separated, remedy)
-        if family.overdispersion_remedy and drawn.commonest.overdispersion >= _OVERDISPERSED:
-            notices += (
-                f"Overdispersion: the counts vary {drawn.commonest.overdispersion:.1f} times as "
-                f"much as the {family.name} family allows, so terms look more certain than they "
-                f"are. {family.overdispersion_remedy}",
-            )
+        notices = fit_notices(family, separated, drawn.commonest.overdispersion)
         coefficients = drawn.coefficients
         if len(aliased := np.flatnonzero([fit.is_aliased for fit in fits])):
             coefficients[aliased] = self._shared(models[aliased], coefficients[aliased])
@@ -99,6 +93,10 @@ class LaplaceMarginal(Marginal):
             count += len(rows) * bool(scorer.fit[0]["separated"])
         return count / models.shape[0]
 
+    def _new_score(self) -> Callable[[np.ndarray], float]:
+        """Make a function from a model's terms to its score, for one thread."""
+        return partial(fit_model, self._scorers.new())
+
     @cached_property
     def _scorers(self) -> Scorers:
         return Scorers(self.design, self.coef_prior, self._source[0])
@@ -111,7 +109,7 @@ class LaplaceMarginal(Marginal):
         scorer, n_rows = self._scorers.new(guide.expansion, guide.cache), len(self.design.rows.y)
         columns, total = scorer.quasi.expansion.columns, guide.expansion.root_total**2
         table = scorer.bayes_factors
-        jumps = SURROGATE_JUMPS if self._is_small else _WITHOUT_NEIGHBOURS
+        jumps = SURROGATE_JUMPS if self._is_small else WITHOUT_NEIGHBOURS
         return Scoring(
             scorer,
             self.proposal_weights,
@@ -122,6 +120,19 @@ class LaplaceMarginal(Marginal):
             jumps_given_thin=jumps,
             conditioning=self._is_small,
         )
+
+
+def fit_notices(family: Family, separated: float, overdispersion: float) -> tuple[str, ...]:
+    """Tell the user of the share of separated models, and of too much spread, if notable."""
+    remedy = "They were fitted with half a pseudo-observation added"
+    notices = separation_notices(family, separated, remedy)
+    if family.overdispersion_remedy and overdispersion >= _OVERDISPERSED:
+        notices += (
+            f"Overdispersion: the counts vary {overdispersion:.1f} times as much as the "
+            f"{family.name} family allows, so terms look more certain than they are. "
+            f"{family.overdispersion_remedy}",
+        )
+    return notices
 
 
 def separation_notices(family: Family, share: float, remedy: str) -> tuple[str, ...]:

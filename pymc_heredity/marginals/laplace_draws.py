@@ -74,8 +74,7 @@ def draw_from(
     model[np.concatenate(rows)] = np.repeat(np.arange(len(rows)), [*map(len, rows)])
     p = np.array([len(fit.columns) for fit in fits])
     wald = np.array([(fit.triangle.projected[p0:] ** 2).sum() for fit in fits])
-    law = law_of_g(scorers.coef_prior, scorers.n_for_g, p)
-    g = draw_g(law, _NEARLY_KNOWN, p, p0, 1 / (1 + wald / _NEARLY_KNOWN), model, rng)
+    g = draw_g_given_wald(scorers, p, wald, model, rng)
 
     streams = [*map(np.random.default_rng, rng.integers(1 << 63, size=len(rows)))]
     drawn = for_each(lambda drawer, i: drawer.coefficients(fits[i], g[rows[i]], streams[i]))
@@ -83,6 +82,14 @@ def draw_from(
     for fit, at, values in zip(fits, rows, drawn, strict=True):
         coefficients[at[:, None], fit.columns] = values
     return Drawn(coefficients, g, [fits[i] for i in model], fits[commonest])
+
+
+def draw_g_given_wald(
+    scorers: Scorers, p: np.ndarray, wald: np.ndarray, fit: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw g once for each entry of `fit`, which indexes the ranks and Wald statistics."""
+    law, p0 = law_of_g(scorers.coef_prior, scorers.n_for_g, p), scorers.design.reduction.p0
+    return draw_g(law, _NEARLY_KNOWN, p, p0, 1 / (1 + wald / _NEARLY_KNOWN), fit, rng)
 
 
 class _Drawer:
@@ -112,7 +119,7 @@ class _Drawer:
             float(newton.dispersion[0]["log"]),
             float(newton.dispersion[0]["variance"]),
             newton.rows.y.copy() if scorer.fit[0]["separated"] else None,
-            _overdispersion(newton.rows, len(columns)),
+            overdispersion(newton.rows, len(columns)),
         )
 
     def _blocks(
@@ -186,7 +193,7 @@ class _Drawer:
         return out
 
 
-def _overdispersion(rows: Pointwise, rank: int) -> float:
+def overdispersion(rows: Pointwise, rank: float) -> float:
     """Give the residuals' variance over the model's, or 1 if chance could explain the excess.
 
     Pearson's statistic would leap at one event in a row that expects almost none.

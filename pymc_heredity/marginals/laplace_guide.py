@@ -1,7 +1,7 @@
 """Finding a good fit to expand a likelihood about, and what its surrogate still gets wrong."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ from pymc_heredity.search.walk.proposer import new_proposer
 from pymc_heredity.search.walk.scan import Scan, new_scan, wander
 from pymc_heredity.search.walk.scoring import Scoring
 from pymc_heredity.space.graph import as_models
+from pymc_heredity.space.space import Space
 
 # With this many degrees of freedom a Gaussian model's variance is as good as known.
 _KNOWN_VARIANCE = 1e20
@@ -38,6 +39,8 @@ _RIDGE = 0.3
 _MOST_LEFT_OUT, _MOST_CORRECTED = 60, 400
 # A mean weighted square of the change in the linear predictor that is not worth a new expansion.
 _SETTLED = 0.01
+
+Score = Callable[[np.ndarray], float]
 
 
 class Guide(NamedTuple):
@@ -117,17 +120,33 @@ def find_guide(scorers: Scorers, scoring_of: Callable[[Guide], Scoring]) -> Guid
             wander(scan, np.full(n_scans, power), gamma, rng)
             visited = as_models(gamma)
         else:
-            scored = scored or [_without_each(scorer, gamma)]
+            score_of = partial(fit_model, scorer)
+            scored = scored or [_without_each(score_of, gamma)]
             scoring.surrogate.offsets[:] = _correct(scoring, scored)
-            visited = _tested_scans(scan, scorer, gamma, n_scans, rng, scored)
+            visited = _tested_scans(scan, score_of, gamma, n_scans, rng, scored)
         if stage < len(stages) - 1:
             _fit_mean(scorer, visited[::2])
     return Guide(expansion, _correct(scoring, scored), new_cache())
 
 
+def learn_offsets(space: Space, scoring: Scoring, score_of: Score) -> np.ndarray:
+    """Learn the offsets of a surrogate whose expansion stays as it is."""
+    assert scoring.surrogate is not None
+    cells, rng = cells_of(HOP(), space), np.random.default_rng(0)
+    effects, gamma = new_effects(cells), np.zeros(space.n_terms, dtype=bool)
+    proposer = new_proposer(cells, scoring.weights, effects.parents)
+    scan = new_scan(scoring.surrogate, effects, proposer, passes=4)
+    wander(scan, np.ones(sum(_APPROACH)), gamma, rng)
+    scored = [_without_each(score_of, gamma)]
+    for n_scans in _LEARNING:
+        scoring.surrogate.offsets[:] = _correct(scoring, scored)
+        _tested_scans(scan, score_of, gamma, n_scans, rng, scored)
+    return _correct(scoring, scored)
+
+
 def _tested_scans(
     scan: Scan,
-    scorer: Laplace,
+    score_of: Score,
     gamma: np.ndarray,
     n_scans: int,
     rng: np.random.Generator,
@@ -142,7 +161,7 @@ def _tested_scans(
     def error(model: sparse.csr_array) -> float:
         members = model.indices.astype(np.int32)
         if (key := members.tobytes()) not in errors:
-            scored.append((model, np.array([score := fit_model(scorer, members)])))
+            scored.append((model, np.array([score := score_of(members)])))
             errors[key] = score - float(surrogate_scores(scan.surrogate, model)[0])
         return errors[key]
 
@@ -157,11 +176,11 @@ def _tested_scans(
     return sparse.vstack(path[1:], format="csr")
 
 
-def _without_each(scorer: Laplace, gamma: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+def _without_each(score_of: Score, gamma: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
     """Score a model, and it without each term: no chain would drop the strong ones."""
     terms = np.flatnonzero(gamma).astype(np.int32)
     kept = ~np.eye(min(len(terms), _MOST_LEFT_OUT) + 1, len(terms), k=-1, dtype=bool)
-    scores = np.array([fit_model(scorer, terms[row]) for row in kept])
+    scores = np.array([score_of(terms[row]) for row in kept])
     return as_models(kept, terms, len(gamma)), scores
 
 

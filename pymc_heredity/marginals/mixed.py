@@ -84,7 +84,7 @@ class MixedMarginal(Marginal):
         for k, grouping in enumerate(self.design.spec.groupings):
             roots = sigma[:, None, None] * relative_roots[k]
             values = reduction.y_scale * np.concatenate([terms[k] for terms in drawn])
-            others |= _named(grouping.term.effects, values, roots @ roots.mT)
+            others |= named_effects(grouping.term.effects, values, roots @ roots.mT)
         notices = perfect_fit_notices(ratio, reduction)
         if np.median(state.max(axis=1)) > LARGEST - 1:
             notices += (
@@ -94,7 +94,10 @@ class MixedMarginal(Marginal):
         return Parameters(self._shared(models, coefficients), others, notices)
 
 
-def _named(names: list[str], values: np.ndarray, covariance: np.ndarray) -> dict[str, np.ndarray]:
+def named_effects(
+    names: list[str], values: np.ndarray, covariance: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Name draws of a term's effects, standard deviations and correlations as in the posterior."""
     sd = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
     named = {name: values[:, :, i] for i, name in enumerate(names)}
     named |= {f"{name}_sigma": sd[:, i] for i, name in enumerate(names)}

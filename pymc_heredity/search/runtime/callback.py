@@ -24,6 +24,11 @@ class Callback(NamedTuple):
     answered: np.ndarray
 
 
+NO_CALLBACK = Callback(
+    0, np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0), np.empty(0, bool)
+)
+
+
 class CallbackFailed(Exception):
     """The Python function raised an exception, which cannot cross compiled code."""
 

@@ -1,0 +1,145 @@
+"""Integrating a smooth density of a few unknowns from its values along one line for each.
+
+A variance's posterior is too skewed for Laplace's approximation, above all where it piles up at
+zero, and the trapezoid rule on a line is not troubled by that. With several unknowns the result is
+exact if they are independent along the axes, which `axes_at` chooses to that end.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+# The spacing of a line's points in standard deviations, and the most in any unknown.
+_SPACING, _LONGEST = 1.6, 0.7
+# Beyond this fall in the log density, a tail is taken to be exponential.
+_FALL = 4.5
+_MOST_MOVES, _MOST_SWEEPS = 60, 8
+
+
+class Point(NamedTuple):
+    """A place, the log density there, and what was fitted on the way to that."""
+
+    theta: np.ndarray
+    score: float
+    fit: Any
+
+
+Density = Callable[[np.ndarray, Point], Point]
+"""Evaluates a place, starting from a point nearby."""
+
+
+class Line(NamedTuple):
+    """Evenly spaced points, at `positions` along `axis` from `origin`."""
+
+    origin: Point
+    axis: np.ndarray
+    positions: np.ndarray
+    points: list[Point]
+
+    @property
+    def step(self) -> float:
+        """The spacing."""
+        return float(self.positions[1] - self.positions[0])
+
+    @property
+    def scores(self) -> np.ndarray:
+        """The points'."""
+        return np.array([point.score for point in self.points])
+
+    @property
+    def peak(self) -> float:
+        """The position of the maximum."""
+        best = int((scores := self.scores).argmax())
+        low, middle, high = scores[best - 1 : best + 2]
+        return self.positions[best] + self.step * (high - low) / (4 * middle - 2 * (low + high))
+
+    def log_integral(self) -> float:
+        """Sum the points and the tails."""
+        scores = self.scores
+        heights = np.exp(scores - scores.max())
+        heights[[0, -1]] /= -np.expm1(scores[[0, -1]] - scores[[1, -2]])
+        return float(scores.max() + np.log(heights.sum() * self.step))
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """Give positions, from a spline through the log density."""
+        scores, ends = self.scores - self.scores.max(), self.positions[[0, -1]]
+        grid = np.linspace(ends[0] - 3 * self.step, ends[1] + 3 * self.step, 400)
+        inside = grid.clip(*ends)
+        falls = np.where(grid < inside, scores[1] - scores[0], scores[-2] - scores[-1]) / self.step
+        spline = scipy.interpolate.CubicSpline(self.positions, scores.clip(-30))
+        heights = np.exp(np.minimum(spline(inside), 1) - falls * abs(grid - inside))
+        running = np.cumsum(heights) - heights / 2
+        return np.interp(levels * heights.sum(), running, grid)
+
+
+def _line(density: Density, origin: Point, axis: np.ndarray) -> Line:
+    longest, centre = _LONGEST / abs(axis).max(), origin
+    ideal = min(_SPACING, longest)
+    for _ in range(_MOST_MOVES):
+        step = ideal
+        low, high = (density(centre.theta + x * axis, centre) for x in (-step, step))
+        points = [low, centre, high]
+        bend = max(2 * centre.score - low.score - high.score, 1e-9)
+        shift = (high.score - low.score) / (2 * bend)
+        ideal = min(step * _SPACING / bend**0.5, longest)
+        if abs(shift) <= 1.2 and 0.6 * ideal <= step <= 1.15 * ideal:
+            break
+        move = min(max(shift * step, -2 * longest), 2 * longest)
+        centre = max(points, key=_score)
+        centre = max(centre, density(points[1].theta + move * axis, centre), key=_score)
+    for direction in (-1, 1):
+        points.reverse()
+        while points[-1].score > max(map(_score, points)) - _FALL:
+            points.append(density(points[-1].theta + direction * step * axis, points[-1]))
+    first = (points[0].theta - origin.theta) @ axis / (axis @ axis)
+    return Line(origin, axis, first + step * np.arange(len(points)), points)
+
+
+def _score(point: Point) -> float:
+    return point.score
+
+
+def slice_through(density: Density, centre: Point, axes: np.ndarray) -> list[Line]:
+    """Lay a line along each axis, near the mode. Each one's origin is on the one before."""
+    for _ in range(_MOST_SWEEPS):
+        lines = []
+        for axis in axes:
+            lines.append(line := _line(density, centre, axis))
+            if len(axes) > 1 and abs(line.peak) > 0.4 * line.step:
+                centre = density(centre.theta + line.peak * axis, max(line.points, key=_score))
+        if all(abs(line.peak) < line.step for line in lines[1:]):
+            break
+    return lines
+
+
+def log_integral(lines: list[Line]) -> float:
+    """Give the log of the integral, in the units of the axes."""
+    return sum(x.log_integral() for x in lines) - sum(x.origin.score for x in lines[1:])
+
+
+def highest(lines: list[Line]) -> Point:
+    """Give the best point."""
+    return max((point for line in lines for point in line.points), key=_score)
+
+
+def place(lines: list[Line], positions: np.ndarray) -> np.ndarray:
+    """Give the place for each row of positions along the lines."""
+    return lines[0].origin.theta + positions @ np.array([line.axis for line in lines])
+
+
+def axes_at(density: Density, lines: list[Line]) -> tuple[Point, np.ndarray]:
+    """Give the mode, and axes of one standard deviation that are uncorrelated there."""
+    centre = density(place(lines, np.array([line.peak for line in lines])), highest(lines))
+    axes = np.array([line.axis * line.step / _SPACING for line in lines])
+
+    def bend(step: np.ndarray) -> float:
+        return sum(centre.score - density(centre.theta + x, centre).score for x in (step, -step))
+
+    bends = np.diag([bend(axis) for axis in axes])
+    for i, j in itertools.combinations(range(len(axes)), 2):
+        bends[i, j] = bends[j, i] = (bend(axes[i] + axes[j]) - bend(axes[i] - axes[j])) / 4
+    values, vectors = np.linalg.eigh(bends)
+    return centre, np.linalg.cholesky(vectors / np.maximum(values, 0.02) @ vectors.T).T @ axes
