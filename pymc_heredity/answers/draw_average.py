@@ -22,9 +22,9 @@ _MOST_FOR_OUTCOMES = 500
 _BLOCK_CELLS = 1 << 21
 _NORMAL = 10**6
 _BISECTIONS = 24
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
-# With few groups, a variance's tail is so long that a mean through the log link would be infinite.
-_VARIANCE_CAP = 0.95
+_NODES = 16
+# A variance's tail is so long that a mean through the log link would be infinite without this.
+_CAP = 0.95
 
 
 class DrawAverage:
@@ -84,15 +84,17 @@ class DrawAverage:
 
     def _predict(self, rows: Rows, prob: float | None, new: bool) -> np.ndarray:
         spec, drawn = self.design.spec, self._drawn
-        eta, variance = linear_predictor(spec, rows, drawn), self._new_group_variance(rows)
-        if np.any(variance) and not spec.family.is_least_squares:
-            return self._predict_new_groups(rows, eta, np.sqrt(variance), prob, new)
-        mean = spec.family.mean(eta)
+        if spec.groupings and not spec.family.is_least_squares:
+            unseen = np.any([values[:, 0] < 0 for values in rows.groups] or [True], axis=0)
+            if unseen.any():
+                return self._predict_new_groups(rows, unseen, prob, new)
+        mean = spec.family.mean(linear_predictor(spec, rows, drawn))
         if prob is None:
             return mean.mean(axis=0)[:, None]
         bounds = np.quantile(mean, _levels(prob), axis=0)
         if spec.groupings and spec.family.is_least_squares:
-            variance = variance + new * drawn.others["sigma"][:, None] ** 2 / spec.weights(rows)
+            variance = new * drawn.others["sigma"][:, None] ** 2 / spec.weights(rows)
+            variance += self._new_group_variance(rows)
             spread, weights = variance[0] > 0, np.full(len(mean), 1 / len(mean))
             mixture = StudentMixture(weights, mean.T[spread], np.sqrt(variance.T[spread]), _NORMAL)
             bounds[:, spread] = [mixture.quantile(level) for level in _levels(prob)]
@@ -104,12 +106,16 @@ class DrawAverage:
         return np.column_stack([mean.mean(axis=0), *bounds])
 
     def _predict_new_groups(
-        self, rows: Rows, eta: np.ndarray, sd: np.ndarray, prob: float | None, new: bool
+        self, rows: Rows, unseen: np.ndarray, prob: float | None, new: bool
     ) -> np.ndarray:
-        """Average through the link over effects of this `sd`; for bounds, give each draw one."""
-        family, capped = self.design.family, np.minimum(sd, np.quantile(sd, _VARIANCE_CAP, axis=0))
-        means = [family.mean(eta + node * capped).mean(axis=0) for node in _NODES]
-        mean = np.average(means, axis=0, weights=_WEIGHTS)
+        """Average through the link over the `unseen` rows' effects. For bounds, a draw gets one."""
+        family, eta = self.design.family, linear_predictor(self.design.spec, rows, self._drawn)
+        sd = np.broadcast_to(np.sqrt(self._new_group_variance(rows)), eta.shape)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES if sd.any() else 1)
+        means = sum(w * family.mean(eta + x * sd) for x, w in zip(nodes, weights, strict=True))
+        if family.link == "log":
+            means = np.minimum(means, np.where(unseen, np.quantile(means, _CAP, axis=0), np.inf))
+        mean = np.mean(means, axis=0) / weights.sum()
         if prob is None:
             return mean[:, None]
         kept = slice(None, None, 1 + new * (len(sd) // _MOST_FOR_OUTCOMES))

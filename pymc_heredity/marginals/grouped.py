@@ -140,7 +140,7 @@ class GroupedMarginal(LaplaceMarginal):
     @cached_property
     def _guide(self) -> Guide:
         guide = Guide(NO_EXPANSION, np.zeros(self.design.space.n_terms), new_cache())
-        # Without a search there is no use for them.
+        # So small a space needs no help from offsets.
         if self.is_cheap_to_enumerate(self.design.space.n_models or 1 << 62):
             return guide
         offsets = learn_offsets(self.design.space, self._scoring(guide), self._new_score())

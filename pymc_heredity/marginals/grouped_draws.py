@@ -9,7 +9,7 @@ from pymc_heredity.marginals.grouped_fit import GroupedFit, Maximum, Start
 from pymc_heredity.marginals.grouped_rows import EffectPrior
 from pymc_heredity.marginals.laplace_draws import draw_g_given_wald, overdispersion
 from pymc_heredity.marginals.laplace_guide import Scorers
-from pymc_heredity.marginals.slices import Point, highest, place
+from pymc_heredity.marginals.slices import Point, highest, nearest, place
 from pymc_heredity.search.scorers.quadrature import draw_effects
 
 # Draws of theta share a fit if they are within this part of the spacing of its integral.
@@ -36,15 +36,11 @@ def draw_model(
 ) -> Drawn:
     """Make `size` independent draws."""
     rows, lines = fit.rows, fit.lines(start)
-    positions = np.column_stack([line.quantiles(rng.random(size)) for line in lines])
+    positions = np.column_stack([line.quantiles(rng.random(size))[0] for line in lines])
     spacing = _SHARED * np.array([line.step for line in lines])
     cells, cell_of = np.unique(np.round(positions / spacing), axis=0, return_inverse=True)
-    known, cell_of = [point for line in lines for point in line.points], cell_of.ravel()
-    places = np.array([point.theta for point in known])
-    maxima: list[Maximum] = [
-        fit.at(theta, known[((places - theta) ** 2).sum(axis=1).argmin()]).fit
-        for theta in place(lines, cells * spacing)
-    ]
+    shared, cell_of = place(lines, cells * spacing), cell_of.ravel()
+    maxima: list[Maximum] = [fit.at(theta, nearest(lines, theta)).fit for theta in shared]
     wald = np.array([(x.triangle.projected[fit.n_flat :] ** 2).sum() for x in maxima])
     g = draw_g_given_wald(scorers, np.full(len(wald), len(fit.columns)), wald, cell_of, rng)
 
@@ -56,8 +52,7 @@ def draw_model(
         maximum, inner[i] = maxima[cell], maxima[cell].modes
         tries = maximum.triangle.draw(fit.n_flat, np.full(n_tries, g[i]), np.ones(n_tries), rng)
         if n_tries > 1:
-            own = rows.prior(place(lines, cells[cell] * spacing))
-            tries[0] = _first_plausible(fit, own, maximum, tries, rng)
+            tries[0] = _first_plausible(fit, rows.prior(shared[cell]), maximum, tries, rng)
         drawn[i] = tries[0]
         fit.hold(prior, drawn[i])
         draw_effects(fit.quadrature, inner[i], prior.log_dispersion, rng)

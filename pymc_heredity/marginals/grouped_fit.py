@@ -19,7 +19,7 @@ from pymc_heredity.search.scorers.quadrature import Quadrature, absorb, integrat
 # The gain of Newton's last step is predicted and not measured, so it need not be very small.
 _CONVERGED, _LAST_STEP, _FLAT = 0.1, 0.5, 1e-4
 _LONGEST_STEP = 5.0
-_MAX_ITERATIONS, _MOST_HALVINGS = 200, 12
+_MAX_ITERATIONS, _PATIENCE, _MOST_HALVINGS = 200, 8, 12
 
 
 class Start(NamedTuple):
@@ -84,7 +84,7 @@ class GroupedFit:
         """Give the log marginal likelihood, up to a constant."""
         if not self.is_possible:
             return -np.inf
-        score = log_integral(lines := self.lines(start))
+        score = log_integral(self.at, lines := self.lines(start))
         if self.is_separated:
             # The fit is the softened response's, and the likelihood the real one's.
             theta, _, fit = highest(lines)
@@ -131,7 +131,8 @@ class GroupedFit:
 
     def _maximise(self, prior: EffectPrior, coefficients: np.ndarray, modes: np.ndarray) -> Maximum:
         value = self.evaluate(prior, coefficients, modes := modes.copy())
-        for _ in range(_MAX_ITERATIONS):
+        best = -np.inf
+        for iteration in range(_MAX_ITERATIONS):
             upper = _cholesky(self.information(prior, self.basis))
             gradient = self.gradient(prior, self.basis, coefficients[: self.rows.n_outer])
             step = lapack.dpotrs(upper, gradient)[0]
@@ -142,6 +143,10 @@ class GroupedFit:
                 return Maximum(coefficients, modes, triangle, value + decrement / 2)
             if not np.isfinite(decrement):
                 break
+            # With very wide effects, quadrature's gradient need not vanish where its value peaks.
+            if iteration > _PATIENCE and value < best + _FLAT:
+                return Maximum(coefficients, modes, Triangle(upper, upper @ coefficients), value)
+            best = max(best, value)
             before, start, step = value, modes, step * min(1, _LONGEST_STEP / moved)
             for _ in range(_MOST_HALVINGS):
                 value = self.evaluate(prior, trial := coefficients + step, modes := start.copy())

@@ -27,7 +27,7 @@ def find_pilot(workspace: Workspace) -> Pilot:
     if rows.design.family.dispersion:
         theta[-1] = workspace.plain.fit[0]["base_dispersion"]
     linear, modes = workspace.plain.base_fit[rows.order], np.zeros((rows.n_groups, 2))
-    start = Start(theta, 0.2 * np.eye(len(theta)), linear, np.zeros(rows.n_outer), modes)
+    start = Start(theta, 0.2 * np.eye(len(theta))[::-1], linear, np.zeros(rows.n_outer), modes)
     for _ in range(_ROUNDS):
         centre, axes = axes_at(fit.at, fit.lines(start))
         outer, fixed = np.split(centre.fit.coefficients, [rows.n_outer])

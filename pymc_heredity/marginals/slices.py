@@ -1,22 +1,28 @@
 """Integrating a smooth density of a few unknowns from its values along one line for each.
 
 A variance's posterior is too skewed for Laplace's approximation, above all where it piles up at
-zero, and the trapezoid rule on a line is not troubled by that. With several unknowns the result is
-exact if they are independent along the axes, which `axes_at` chooses to that end.
+zero, and the trapezoid rule on a line is not troubled by that. Several unknowns are nearly
+independent along the axes that `axes_at` chooses, and importance sampling corrects for the rest.
 """
 
 import itertools
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
+from scipy import special
+
+from pymc_heredity.errors import HeredityError
 
 # The spacing of a line's points in standard deviations, and the most in any unknown.
 _SPACING, _LONGEST = 1.6, 0.7
 # Beyond this fall in the log density, a tail is taken to be exponential.
 _FALL = 4.5
-_MOST_MOVES, _MOST_SWEEPS = 60, 8
+_MOST_MOVES, _MOST_POINTS, _MOST_SWEEPS = 60, 200, 8
+# The first few samples show whether the lines' product is close enough, in logs, to do without.
+_SAMPLES, _TRIALS, _INDEPENDENT = 32, 4, 0.1
 
 
 class Point(NamedTuple):
@@ -63,20 +69,25 @@ class Line(NamedTuple):
         heights[[0, -1]] /= -np.expm1(scores[[0, -1]] - scores[[1, -2]])
         return float(scores.max() + np.log(heights.sum() * self.step))
 
-    def quantiles(self, levels: np.ndarray) -> np.ndarray:
-        """Give positions, from a spline through the log density."""
-        scores, ends = self.scores - self.scores.max(), self.positions[[0, -1]]
-        grid = np.linspace(ends[0] - 3 * self.step, ends[1] + 3 * self.step, 400)
+    def quantiles(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give positions and the log density there, from a spline through the points."""
+        peak, ends = self.scores.max(), self.positions[[0, -1]]
+        scores, grid = (
+            self.scores - peak,
+            np.linspace(*(ends + [-3 * self.step, 3 * self.step]), 400),
+        )
         inside = grid.clip(*ends)
         falls = np.where(grid < inside, scores[1] - scores[0], scores[-2] - scores[-1]) / self.step
         spline = scipy.interpolate.CubicSpline(self.positions, scores.clip(-30))
-        heights = np.exp(np.minimum(spline(inside), 1) - falls * abs(grid - inside))
-        running = np.cumsum(heights) - heights / 2
-        return np.interp(levels * heights.sum(), running, grid)
+        logs = np.minimum(spline(inside), 1) - falls * abs(grid - inside)
+        heights = np.exp(logs)
+        found = np.interp(levels * heights.sum(), np.cumsum(heights) - heights / 2, grid)
+        return found, peak + np.interp(found, grid, logs)
 
 
-def _line(density: Density, origin: Point, axis: np.ndarray) -> Line:
-    longest, centre = _LONGEST / abs(axis).max(), origin
+def _bracket(density: Density, centre: Point, axis: np.ndarray) -> tuple[list[Point], float]:
+    """Give three points near the peak, and their spacing, which suits its width."""
+    longest = _LONGEST / abs(axis).max()
     ideal = min(_SPACING, longest)
     for _ in range(_MOST_MOVES):
         step = ideal
@@ -85,14 +96,27 @@ def _line(density: Density, origin: Point, axis: np.ndarray) -> Line:
         bend = max(2 * centre.score - low.score - high.score, 1e-9)
         shift = (high.score - low.score) / (2 * bend)
         ideal = min(step * _SPACING / bend**0.5, longest)
-        if abs(shift) <= 1.2 and 0.6 * ideal <= step <= 1.15 * ideal:
+        if abs(shift) > 1.2:
+            # Far from the peak the bend says nothing of its width.
+            ideal = max(ideal, step)
+        elif 0.6 * ideal <= step <= 1.15 * ideal:
             break
         move = min(max(shift * step, -2 * longest), 2 * longest)
-        centre = max(points, key=_score)
-        centre = max(centre, density(points[1].theta + move * axis, centre), key=_score)
+        best = max(points, key=_score)
+        centre = max(best, density(centre.theta + move * axis, best), key=_score)
+    return points, step
+
+
+def _line(density: Density, origin: Point, axis: np.ndarray) -> Line:
+    points, step = _bracket(density, origin, axis)
     for direction in (-1, 1):
         points.reverse()
-        while points[-1].score > max(map(_score, points)) - _FALL:
+        while not points[-1].score < max(map(_score, points)) - _FALL:
+            if len(points) == _MOST_POINTS:
+                raise HeredityError(
+                    "The groups' variances cannot be integrated to working precision. Check for "
+                    "a response that has almost no noise, or counts in the billions."
+                )
             points.append(density(points[-1].theta + direction * step * axis, points[-1]))
     first = (points[0].theta - origin.theta) @ axis / (axis @ axis)
     return Line(origin, axis, first + step * np.arange(len(points)), points)
@@ -115,9 +139,30 @@ def slice_through(density: Density, centre: Point, axes: np.ndarray) -> list[Lin
     return lines
 
 
-def log_integral(lines: list[Line]) -> float:
+def log_integral(density: Density, lines: list[Line]) -> float:
     """Give the log of the integral, in the units of the axes."""
-    return sum(x.log_integral() for x in lines) - sum(x.origin.score for x in lines[1:])
+    shared = sum(line.origin.score for line in lines[1:])
+    product = sum(line.log_integral() for line in lines) - shared
+    if len(lines) == 1:
+        return product
+    positions, logs = zip(*map(Line.quantiles, lines, _levels(len(lines))), strict=True)
+    errors = []
+    for theta, expected in zip(place(lines, np.transpose(positions)), sum(logs), strict=True):
+        errors.append(density(theta, nearest(lines, theta)).score - expected + shared)
+        if len(errors) == _TRIALS and max(map(abs, errors)) < _INDEPENDENT:
+            return product
+    return product + float(special.logsumexp(errors, b=1 / len(errors)))
+
+
+@cache
+def _levels(size: int) -> np.ndarray:
+    return scipy.stats.qmc.Sobol(size, rng=0).random(_SAMPLES).T
+
+
+def nearest(lines: list[Line], theta: np.ndarray) -> Point:
+    """Give the point to start from."""
+    points = [point for line in lines for point in line.points]
+    return points[((np.array([x.theta for x in points]) - theta) ** 2).sum(axis=1).argmin()]
 
 
 def highest(lines: list[Line]) -> Point:
@@ -131,7 +176,10 @@ def place(lines: list[Line], positions: np.ndarray) -> np.ndarray:
 
 
 def axes_at(density: Density, lines: list[Line]) -> tuple[Point, np.ndarray]:
-    """Give the mode, and axes of one standard deviation that are uncorrelated there."""
+    """Give the mode, and axes of one standard deviation that are uncorrelated there.
+
+    The first moves the last unknown alone, so that should be the one that models disagree on most.
+    """
     centre = density(place(lines, np.array([line.peak for line in lines])), highest(lines))
     axes = np.array([line.axis * line.step / _SPACING for line in lines])
 
@@ -142,4 +190,5 @@ def axes_at(density: Density, lines: list[Line]) -> tuple[Point, np.ndarray]:
     for i, j in itertools.combinations(range(len(axes)), 2):
         bends[i, j] = bends[j, i] = (bend(axes[i] + axes[j]) - bend(axes[i] - axes[j])) / 4
     values, vectors = np.linalg.eigh(bends)
-    return centre, np.linalg.cholesky(vectors / np.maximum(values, 0.02) @ vectors.T).T @ axes
+    covariance = axes.T @ (vectors / np.maximum(values, 0.02)) @ vectors.T @ axes
+    return centre, np.linalg.cholesky(covariance).T[::-1]
