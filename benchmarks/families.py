@@ -65,8 +65,44 @@ def laplace() -> None:
         print(f"{family}, n = {n}:", *(f"{type(x).__name__} {e:.4f}" for x, e in errors.items()))
 
 
+def grouped() -> None:
+    """Compare mixed models with importance sampling on five data sets, and time some large ones."""
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    from tests.families import grouped_oracle as oracle
+    from tests.helpers import fit
+
+    shapes = [(family, oracle.INTERCEPT, {}) for family in oracle.INVERSE_LINKS]
+    shapes += [
+        ("bernoulli", oracle.INTERCEPT, {"n_sites": 60, "size": 2, "sd": 1.5}),
+        ("bernoulli", oracle.INTERCEPT, {"n_sites": 5, "size": 24}),
+        ("bernoulli", oracle.INTERCEPT, {"sd": 0}),
+        *itertools.product(("bernoulli", "poisson"), (oracle.SLOPE, oracle.CROSSED), [{}]),
+    ]
+    for family, groups, shape in shapes:
+        error = 0.0
+        for seed in range(5):
+            data, options = oracle.case(family, groups, seed=seed, **shape)
+            truth, scores, _ = oracle.by_importance_sampling(family, groups, seed=seed, **shape)
+            exact = special.softmax(scores + truth.log_priors(ph.HOP())) @ truth.gamma
+            idata = fit(f"y ~ a*b + {groups}", data, draws=1, **options)
+            error = max(error, (ph.inclusion(idata).probability - exact).abs().max())
+        print(f"{family}, {groups}, {shape}: {error:.4f}", flush=True)
+
+    sizes = [(2000, 20), (2000, 200), (20_000, 5000)]
+    runs = [("bernoulli", oracle.INTERCEPT, *size) for size in sizes]
+    runs += [(family, oracle.INTERCEPT, *sizes[1]) for family in ("poisson", "negativebinomial")]
+    runs += [("bernoulli", groups, *sizes[1]) for groups in (oracle.SLOPE, oracle.CROSSED)]
+    for family, groups, n, n_sites in runs:
+        data, options = oracle.case(family, groups, n_sites, n // n_sites)
+        data[list("cdefgh")] = np.random.default_rng(1).normal(size=(n, 6))
+        start, formula = time.process_time(), f"y ~ {' + '.join('abcdefgh')} + {groups}"
+        trusted = ph.diagnose(fit(formula, data, degree=2, cores=1, **options)).trusted
+        seconds = time.process_time() - start
+        print(f"{family}, {groups}, {n} rows, {n_sites} sites: {seconds:.1f} s, {trusted=}")
+
+
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (speed, laplace)}
+    checks = {check.__name__: check for check in (speed, laplace, grouped)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("check", choices=checks)
     checks[parser.parse_args().check]()

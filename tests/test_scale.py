@@ -229,6 +229,7 @@ def test_dask_without_and_with_a_cluster(ozone):
     assert_streams_as_it_loads(frame)
     options = {"degree": 2, "draws": 300, "thin": 300}
     capped = {"family": "bernoulli", "max_size": 2, "method": "mcmc", "draws": 100, "tune": 64}
+    few = tall_table().head(300).assign(step=np.arange(300) % 10)
     with (
         LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
@@ -238,11 +239,14 @@ def test_dask_without_and_with_a_cluster(ozone):
         assert_streams_as_it_loads(frame)
         remote = fit("ozone ~ .", ozone, client=client, **options)
         logit = fit("I(y > 0) ~ a*c*step", frame, client=client, **capped)
+        grouped = fit("I(y > 0) ~ a*c + (1 | step)", few, client=client, **capped)
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 20
     assert remote["posterior"].equals(fit("ozone ~ .", ozone, **options)["posterior"])
     assert logit["posterior"].equals(
         fit("I(y > 0) ~ a*c*step", frame.compute(), **capped)["posterior"]
     )
+    here = fit("I(y > 0) ~ a*c + (1 | step)", few, **capped)
+    assert grouped["posterior"].equals(here["posterior"])
     assert logit["posterior"]["gamma"].sum("term").max() == 2
 
 

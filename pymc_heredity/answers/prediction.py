@@ -34,7 +34,8 @@ def predict(
 
     For a Bernoulli or binomial response the mean is the event's probability, and
     ``interval="mean"`` bounds that. In a mixed model, a group that the fit has seen gets its own
-    effects; a new one, or any if its column is absent, gets the spread between groups.
+    effects; a new one, or any if its column is absent, gets the spread between groups, and its
+    mean is the average over such groups.
 
     Parameters
     ----------

@@ -1,7 +1,7 @@
 """Generalised linear mixed models, with all their parameters integrated out.
 
-Scores are Bayes factors, so the search is that of any Laplace family. Its scorer asks Python for
-them, which costs little beside a fit and spares the chain another compilation.
+Scores are Bayes factors, so the search is that of any Laplace family. The chain asks Python for
+them, which costs little beside a fit and spares it another compilation.
 """
 
 from collections.abc import Callable
@@ -20,8 +20,8 @@ from pymc_heredity.marginals.marginal import Parameters
 from pymc_heredity.marginals.mixed import named_effects
 from pymc_heredity.marginals.slices import highest
 from pymc_heredity.search.keys import by_model
-from pymc_heredity.search.runtime.callback import PythonFunction
 from pymc_heredity.search.scorers.laplace import new_cache
+from pymc_heredity.search.scorers.logp import ITSELF, Logp
 from pymc_heredity.search.scorers.quasi_newton import NO_EXPANSION
 from pymc_heredity.search.scorers.surrogate import new_surrogate
 from pymc_heredity.search.walk.scoring import Scoring
@@ -35,15 +35,6 @@ _CHEAP_ROWS, _FEW_MODELS = 2_000_000, 200
 _HUGE, _VAGUE = 5.0, 0.25
 
 
-class _Delegate(PythonFunction):
-    def __init__(self, score: Callable[[np.ndarray], float], n_terms: int) -> None:
-        super().__init__(n_terms, 1)
-        self._score = score
-
-    def __call__(self, members: np.ndarray, argument: int) -> list[float]:
-        return [self._score(members)]
-
-
 class GroupedMarginal(LaplaceMarginal):
     """A generalised linear model with effects that vary over groups."""
 
@@ -55,12 +46,6 @@ class GroupedMarginal(LaplaceMarginal):
 
     def is_cheap_to_enumerate(self, n_models: int) -> bool:
         return n_models <= max(_CHEAP_ROWS / (len(self.design.rows.y) + _OVERHEAD), _FEW_MODELS)
-
-    def log_bayes_factors(self, models: sparse.csr_array) -> np.ndarray:
-        score, found = self._new_score(), np.empty(models.shape[0])
-        for members, rows in by_model(models):
-            found[rows] = score(members)
-        return found
 
     def draw(
         self, models: sparse.csr_array, state: np.ndarray, rng: np.random.Generator, cores: int = 1
@@ -147,13 +132,17 @@ class GroupedMarginal(LaplaceMarginal):
         return guide._replace(offsets=offsets)
 
     def _scoring(self, guide: Guide) -> Scoring:
-        python = _Delegate(self._new_score(), self.design.space.n_terms)
-        scorer = self._scorers.new(cache=guide.cache)._replace(delegate=python.callback)
+        score, scorer = self._new_score(), self._scorers.new(cache=guide.cache)
+
+        def scores(members: np.ndarray, switched: np.ndarray) -> np.ndarray:
+            models = (members if x == ITSELF else np.setxor1d(members, x) for x in switched)
+            return np.array([*map(score, models)])
+
         problem = self._pilot.columns, scorer.bayes_factors, self._seeks_aliases
         return Scoring(
-            scorer,
+            scorer._replace(is_silent=True),
             self.proposal_weights,
-            python=python,
+            logp=Logp([scores], self.design.space.n_terms),
             surrogate=new_surrogate(*problem, 1.0, guide.offsets),
             update_cost=0.2 / (len(self.design.rows.y) + _OVERHEAD),
             passes=16,

@@ -18,6 +18,8 @@ from pymc_heredity.search.scorers.quadrature import Quadrature, absorb, integrat
 
 # The gain of Newton's last step is predicted and not measured, so it need not be very small.
 _CONVERGED, _LAST_STEP, _FLAT = 0.1, 0.5, 1e-4
+# But the determinant of many outer effects would still change with it.
+_CONVERGED_WITH_OUTER = 0.002
 _LONGEST_STEP = 5.0
 _MAX_ITERATIONS, _PATIENCE, _MOST_HALVINGS = 200, 8, 12
 
@@ -131,13 +133,13 @@ class GroupedFit:
 
     def _maximise(self, prior: EffectPrior, coefficients: np.ndarray, modes: np.ndarray) -> Maximum:
         value = self.evaluate(prior, coefficients, modes := modes.copy())
-        best = -np.inf
+        best, enough = -np.inf, _CONVERGED_WITH_OUTER if self.rows.n_outer else _CONVERGED
         for iteration in range(_MAX_ITERATIONS):
             upper = _cholesky(self.information(prior, self.basis))
             gradient = self.gradient(prior, self.basis, coefficients[: self.rows.n_outer])
             step = lapack.dpotrs(upper, gradient)[0]
             decrement, moved = step @ gradient, abs(step @ self.basis).max()
-            if decrement < (_CONVERGED if moved < _LAST_STEP else _FLAT):
+            if decrement < (enough if moved < _LAST_STEP else _FLAT):
                 coefficients = coefficients + step * (moved < _LAST_STEP)
                 triangle = Triangle(upper, upper @ coefficients)
                 return Maximum(coefficients, modes, triangle, value + decrement / 2)

@@ -86,9 +86,9 @@ class LaplaceMarginal(Marginal):
         return Parameters(coefficients, others, notices)
 
     def log_bayes_factors(self, models: sparse.csr_array) -> np.ndarray:
-        scorer, scores = self._scorers.new(), np.empty(models.shape[0])
+        score_of, scores = self._new_score(), np.empty(models.shape[0])
         for members, rows in by_model(models):
-            scores[rows] = fit_model(scorer, members)
+            scores[rows] = score_of(members)
         return scores
 
     def separated_share(self, models: sparse.csr_array) -> float:

@@ -72,10 +72,8 @@ class Line(NamedTuple):
     def quantiles(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give positions and the log density there, from a spline through the points."""
         peak, ends = self.scores.max(), self.positions[[0, -1]]
-        scores, grid = (
-            self.scores - peak,
-            np.linspace(*(ends + [-3 * self.step, 3 * self.step]), 400),
-        )
+        scores = self.scores - peak
+        grid = np.linspace(ends[0] - 6 * self.step, ends[1] + 6 * self.step, 400)
         inside = grid.clip(*ends)
         falls = np.where(grid < inside, scores[1] - scores[0], scores[-2] - scores[-1]) / self.step
         spline = scipy.interpolate.CubicSpline(self.positions, scores.clip(-30))

@@ -243,7 +243,7 @@ def test_effects_are_not_matched_to_the_wrong_levels(clustered, kept):
         ("y ~ a + (1 | site) + (b | site)", {}, "twice"),
         ("y ~ a:(1 | site)", {}, "group-level term"),
         ("y ~ a + (0 | site)", {}, "Cannot read"),
-        ("site ~ a + (1 | rater)", {"family": "poisson"}, "Gaussian"),
+        ("site ~ a + (1 | rater)", {"family": "t"}, "Gaussian"),
         ("y ~ a + (1 | site)", {"method": "exact"}, "variances of the group effects"),
     ],
 )

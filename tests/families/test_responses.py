@@ -114,9 +114,12 @@ CASES = {
 CASES["logit"] = "y ~ a*b", *case("bernoulli")
 CASES["probit"] = "y ~ a*b", CASES["logit"][1], CASES["logit"][2] | {"link": "probit"}
 CASES["mixed"] = "y ~ a*b + (a | m)", CASES["poisson"][1], {"draws": 300}
+CASES["grouped"] = "y ~ a*b + (1 | m)", CASES["logit"][1], CASES["logit"][2] | {"draws": 300}
 
 
-@pytest.mark.parametrize(("formula", "data", "options"), marked_slow(CASES, lambda x: x == "mixed"))
+@pytest.mark.parametrize(
+    ("formula", "data", "options"), marked_slow(CASES, lambda x: x in ("mixed", "grouped"))
+)
 def test_the_command_line_the_report_and_the_plots(formula, data, options, tmp_path, capsys):
     data.to_csv(source := tmp_path / "data.csv", index=False)
     result, page = tmp_path / "result.nc", tmp_path / "report.html"

@@ -20,7 +20,6 @@ from pymc_heredity.design.data import DesignData
 from pymc_heredity.design.reduction import ALIASED, first_columns
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.search.keys import term_keys
-from pymc_heredity.search.runtime.callback import NO_CALLBACK, Callback, call_python
 from pymc_heredity.search.runtime.internals import by_reference
 from pymc_heredity.search.runtime.jit import compiled, entry_point
 from pymc_heredity.search.runtime.vectors import (
@@ -70,8 +69,8 @@ class Laplace(NamedTuple):
 
     `pseudo` is the family's `pseudo_observations`. `cache` keeps the latest score at each slot. A
     score depends on its model alone, so chains can share the cache; a slot's key is mixed with its
-    score, so one that another thread has half written matches nothing. With a `delegate`, a chain
-    gets its scores from that instead.
+    score, so one that another thread has half written matches nothing. If it `is_silent` a chain
+    gets zeros from it, since the chain's `logp` has the scores.
     """
 
     newton: Newton
@@ -87,7 +86,7 @@ class Laplace(NamedTuple):
     term_keys: np.ndarray
     cache: np.ndarray
     switched: np.ndarray
-    delegate: Callback = NO_CALLBACK
+    is_silent: bool = False
 
 
 def new_laplace(design: DesignData, source: Source, table: BayesFactors) -> Laplace:
@@ -235,9 +234,8 @@ def _score(s: Laplace, members: np.ndarray) -> float:
 
 @compiled
 def _score_model(s: Laplace, members: np.ndarray) -> float:
-    if s.delegate.address:
-        call_python(s.delegate, members, 0)
-        return s.delegate.answer[0]
+    if s.is_silent:
+        return 0.0
     key = np.uint64(0)
     for term in members:
         key ^= s.term_keys[term]

@@ -136,6 +136,10 @@ def _find_mode(
                 break
             length /= 2
         u, v = u + length * du, v + length * dv
+        mode[0], mode[1] = u, v
+        # With huge counts, rounding hides what gain is left.
+        if not value > before:
+            break
     width = 0.0
     for i in range(start, stop):
         a, b = _forward(root, q.loadings[0, i], q.loadings[1, i])
