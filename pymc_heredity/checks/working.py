@@ -39,7 +39,7 @@ class WorkingModel:
         best = posterior.models("renormalized" if run.table else "frequency").best(1, run.space)
         probable = np.flatnonzero(self.probability >= 0.5)
         self.terms = run.space.graph.with_ancestors(np.union1d(best.gamma.indices, probable))
-        rows, y, weights = _linearised(design, run.parameters)
+        rows, y, weights = _linearised(design, run.parameters, self.terms)
         kept = self._sample(y, weights)
         self.rows, self.y, self.weights = rows.take(kept), y[kept], weights[kept]
 
@@ -114,7 +114,9 @@ class WorkingModel:
         return np.union1d(leaves, rivals[fits]), bool(is_whole)
 
 
-def _linearised(design: DesignData, parameters: Parameters) -> tuple[Rows, np.ndarray, np.ndarray]:
+def _linearised(
+    design: DesignData, parameters: Parameters, terms: np.ndarray
+) -> tuple[Rows, np.ndarray, np.ndarray]:
     """Give the rows, and the response and weights of a step of reweighted least squares."""
     spec, rows, family = design.spec, design.rows, design.family
     if family.is_least_squares and not spec.groupings:
@@ -126,7 +128,10 @@ def _linearised(design: DesignData, parameters: Parameters) -> tuple[Rows, np.nd
     mean = fitted = family.mean(eta)
     if spec.groupings:
         # The groups' effects are taken as known, as an offset is.
-        effects = typical._replace(coefficients=0 * typical.coefficients)
+        # So are the terms left out, which would look certain if constant within groups.
+        absent = ~np.isin(np.append(-1, design.encoding.term_of), [-1, *terms])
+        known = typical.coefficients * (absent & (not family.is_least_squares))
+        effects = typical._replace(coefficients=known)
         offset = linear_predictor(spec, rows, effects)[0]
         rows = replace(rows, extras=rows.extras | {"offset": offset})
         if family.is_least_squares:

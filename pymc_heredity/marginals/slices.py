@@ -21,8 +21,9 @@ _SPACING, _LONGEST = 1.6, 0.7
 # Beyond this fall in the log density, a tail is taken to be exponential.
 _FALL = 4.5
 _MOST_MOVES, _MOST_POINTS, _MOST_SWEEPS = 60, 200, 8
-# The first few samples show whether the lines' product is close enough, in logs, to do without.
-_SAMPLES, _TRIALS, _INDEPENDENT = 32, 4, 0.1
+# Samples come from a wider law than the lines' product. Fewer do if its errors, in logs, are small.
+_POWER, _SAMPLES = 0.7, 128
+_ENOUGH = {4: 0.05, 8: 0.1, 16: 0.2, 32: 0.35, 64: 0.5}
 
 
 class Point(NamedTuple):
@@ -69,8 +70,8 @@ class Line(NamedTuple):
         heights[[0, -1]] /= -np.expm1(scores[[0, -1]] - scores[[1, -2]])
         return float(scores.max() + np.log(heights.sum() * self.step))
 
-    def quantiles(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give positions and the log density there, from a spline through the points."""
+    def quantiles(self, levels: np.ndarray, power: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        """Give quantiles of a power of the density, and its log there, by a spline."""
         peak, ends = self.scores.max(), self.positions[[0, -1]]
         scores = self.scores - peak
         grid = np.linspace(ends[0] - 6 * self.step, ends[1] + 6 * self.step, 400)
@@ -78,7 +79,7 @@ class Line(NamedTuple):
         falls = np.where(grid < inside, scores[1] - scores[0], scores[-2] - scores[-1]) / self.step
         spline = scipy.interpolate.CubicSpline(self.positions, scores.clip(-30))
         logs = np.minimum(spline(inside), 1) - falls * abs(grid - inside)
-        heights = np.exp(logs)
+        heights = np.exp(power * logs)
         found = np.interp(levels * heights.sum(), np.cumsum(heights) - heights / 2, grid)
         return found, peak + np.interp(found, grid, logs)
 
@@ -143,13 +144,15 @@ def log_integral(density: Density, lines: list[Line]) -> float:
     product = sum(line.log_integral() for line in lines) - shared
     if len(lines) == 1:
         return product
-    positions, logs = zip(*map(Line.quantiles, lines, _levels(len(lines))), strict=True)
-    errors = []
-    for theta, expected in zip(place(lines, np.transpose(positions)), sum(logs), strict=True):
-        errors.append(density(theta, nearest(lines, theta)).score - expected + shared)
-        if len(errors) == _TRIALS and max(map(abs, errors)) < _INDEPENDENT:
-            return product
-    return product + float(special.logsumexp(errors, b=1 / len(errors)))
+    drawn = [line.quantiles(x, _POWER) for line, x in zip(lines, _levels(len(lines)), strict=True)]
+    positions, logs = (np.column_stack(field) for field in zip(*drawn, strict=True))
+    expected, errors = logs.sum(axis=1) - shared, []
+    for theta, guess in zip(place(lines, positions), expected, strict=True):
+        errors.append(density(theta, nearest(lines, theta)).score - guess)
+        if np.mean(np.square(errors)) < _ENOUGH.get(len(errors), 0) ** 2:
+            break
+    weights = special.softmax((1 - _POWER) * expected[: len(errors)])
+    return product + float(special.logsumexp(errors, b=weights))
 
 
 @cache

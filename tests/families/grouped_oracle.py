@@ -1,7 +1,6 @@
 """Generalised linear mixed models by importance sampling, with dense algebra."""
 
 import itertools
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -181,14 +180,15 @@ def importance_sample(family, groups, data, x, p0, law, effort):
     return theta, log_weights, draws
 
 
-@cache
-def by_importance_sampling(family, groups=INTERCEPT, base=(), effort=1, **shape):
+def by_importance_sampling(family, groups=INTERCEPT, base=(), only_full=False, **shape):
     """Give the space of a*b, its log Bayes factors, and the full model's weighted draws."""
     data, options = case(family, groups, **shape)
     design = ph.Design("y ~ a*b", data, base=base, **options)
     truth, full = oracle.Space(design.space), np.column_stack([np.ones(len(data)), design.X])
     n, scores = data.m.sum() if family == "binomial" else len(data), []
-    for gamma in truth.gamma:
+    # Moments depend on theta's tails, and a correlation makes a funnel of its posterior.
+    effort = 8 if only_full else 4 if groups == SLOPE else 1
+    for gamma in truth.gamma[-1:] if only_full else truth.gamma:
         x = full[:, np.append(1, design.expand(gamma)) > 0]
         law = nodes_of_g(ph.Intrinsic(), n, x.shape[1])
         sample = importance_sample(family, groups, data, x, 1 + len(base), law, effort)

@@ -26,7 +26,7 @@ SHAPES = {family: (family, INTERCEPT, (), {}) for family in FAMILIES} | {
 
 
 @pytest.mark.parametrize(
-    ("family", "groups", "base", "shape"), marked_slow(SHAPES, lambda x: x in ("slope", "gamma"))
+    ("family", "groups", "base", "shape"), marked_slow(SHAPES, lambda x: x in ("slope", "crossed"))
 )
 def test_against_importance_sampling_of_the_same_prior(family, groups, base, shape):
     data, options = case(family, groups, **shape)
@@ -50,7 +50,7 @@ def test_against_importance_sampling_of_the_same_prior(family, groups, base, sha
 )
 def test_draws_against_importance_sampling(family, groups, names):
     data, options = case(family, groups)
-    theta, log_weights, draws = by_importance_sampling(family, groups, ())[2]
+    theta, log_weights, draws = by_importance_sampling(family, groups, only_full=True)[2]
     design = check_design(ph.Design(f"y ~ a*b + {groups}", data, **options))
     full, rng = as_models(np.ones((1000, 3), bool)), np.random.default_rng(0)
     ours = GroupedMarginal(design, ph.Intrinsic()).draw(full, np.empty((1000, 0)), rng)
@@ -221,13 +221,14 @@ def test_a_cell_of_zeros_is_scored_and_predicted_small():
     [
         ("bernoulli", INTERCEPT, lambda d: d.site % 2, "all but determine"),
         ("poisson", INTERCEPT, lambda d: d.y * 5, "Overdispersion"),
-        ("bernoulli", "(1 | site) + (1 | pair)", lambda d: d.pair % 2, "say little|determine"),
+        ("bernoulli", "(1 | site) + (1 | pair)", lambda d: d.pair % 2, "say little"),
     ],
 )
 def test_notices(family, groups, y, message):
     data = case("poisson")[0].assign(pair=np.arange(120) % 18)
-    with pytest.warns(ph.HeredityWarning, match=message):
+    with pytest.warns(ph.HeredityWarning) as caught:
         fit(f"y ~ a + {groups}", data.assign(y=y), family=family, draws=10)
+    assert any(message in str(warning.message) for warning in caught)
 
 
 def test_a_perfect_gamma_fit_picks_the_smallest_model():
