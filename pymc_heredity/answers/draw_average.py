@@ -92,7 +92,9 @@ class DrawAverage:
     def _predict(self, rows: Rows, prob: float | None, new: bool) -> np.ndarray:
         spec, drawn = self.design.spec, self._drawn
         if spec.groupings and not spec.family.is_least_squares:
-            unseen = np.any([values[:, 0] < 0 for values in rows.groups] or [True], axis=0)
+            # A plot's rows have no groups at all.
+            levels = [values[:, 0] for values in rows.groups] or [np.array([-1])]
+            unseen = np.min(levels, axis=0) < 0
             if unseen.any():
                 return self._predict_new_groups(rows, unseen, prob, new)
         mean = spec.family.mean(linear_predictor(spec, rows, drawn))
