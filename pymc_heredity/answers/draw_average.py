@@ -122,7 +122,7 @@ class DrawAverage:
         sd = np.broadcast_to(np.sqrt(self._new_group_variance(rows)), eta.shape)
         nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES if sd.any() else 1)
         means = sum(w * family.mean(eta + x * sd) for x, w in zip(nodes, weights, strict=True))
-        if family.link == "log":
+        if family.is_multiplicative:
             means = np.minimum(means, np.where(unseen, np.quantile(means, _CAP, axis=0), np.inf))
         mean = np.mean(means, axis=0) / weights.sum()
         if prob is None:

@@ -86,6 +86,11 @@ class Family(ABC):
         """Whether the response is the sign of the linear predictor plus standard normal noise."""
         return False
 
+    @property
+    def is_multiplicative(self) -> bool:
+        """Whether the mean grows as the exponential of the linear predictor."""
+        return self.link == "log"
+
     def check_options(
         self, *, weights: bool = False, trials: bool = False, groups: bool = False
     ) -> None:

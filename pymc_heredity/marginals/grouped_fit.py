@@ -20,7 +20,7 @@ from pymc_heredity.search.scorers.quadrature import Quadrature, absorb, integrat
 _CONVERGED, _LAST_STEP, _FLAT = 0.1, 0.5, 1e-4
 # But the determinant of many outer effects would still change with it.
 _CONVERGED_WITH_OUTER = 0.002
-_LONGEST_STEP = 5.0
+_LONGEST_STEP, _STALLED = 5.0, 0.01
 _MAX_ITERATIONS, _PATIENCE, _MOST_HALVINGS = 200, 8, 12
 
 
@@ -146,7 +146,7 @@ class GroupedFit:
             if not np.isfinite(decrement):
                 break
             # With very wide effects, quadrature's gradient need not vanish where its value peaks.
-            if iteration > _PATIENCE and value < best + _FLAT:
+            if iteration > _PATIENCE and value < best + _STALLED:
                 return Maximum(coefficients, modes, Triangle(upper, upper @ coefficients), value)
             best = max(best, value)
             before, start, step = value, modes, step * min(1, _LONGEST_STEP / moved)
