@@ -12,8 +12,9 @@ from pymc_heredity.marginals.laplace_guide import Scorers
 from pymc_heredity.marginals.slices import Point, highest, nearest, place
 from pymc_heredity.search.scorers.quadrature import draw_effects
 
-# Draws of theta share a fit if they are within this part of the spacing of its integral.
-_SHARED = 0.25
+# Draws of theta share a fit if they are within this part of the spacing of its integral, for
+# one unknown, two, and more.
+_SHARED = 0.25, 0.4, 0.6
 # A posterior variance of the linear predictor, in some row.
 _WIDE = 1.0
 # A proposal is doubted if its likelihood is this far below the normal approximation's, in logs.
@@ -37,7 +38,7 @@ def draw_model(
     """Make `size` independent draws."""
     rows, lines = fit.rows, fit.lines(start)
     positions = np.column_stack([line.quantiles(rng.random(size))[0] for line in lines])
-    spacing = _SHARED * np.array([line.step for line in lines])
+    spacing = _SHARED[min(len(lines), len(_SHARED)) - 1] * np.array([line.step for line in lines])
     cells, cell_of = np.unique(np.round(positions / spacing), axis=0, return_inverse=True)
     shared, cell_of = place(lines, cells * spacing), cell_of.ravel()
     maxima: list[Maximum] = [fit.at(theta, nearest(lines, theta)).fit for theta in shared]

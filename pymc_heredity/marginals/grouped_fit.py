@@ -134,7 +134,8 @@ class GroupedFit:
     def _maximise(self, prior: EffectPrior, coefficients: np.ndarray, modes: np.ndarray) -> Maximum:
         value = self.evaluate(prior, coefficients, modes := modes.copy())
         best, enough = -np.inf, _CONVERGED_WITH_OUTER if self.rows.n_outer else _CONVERGED
-        for iteration in range(_MAX_ITERATIONS):
+        n_trials = 0
+        for _ in range(_MAX_ITERATIONS):
             upper = _cholesky(self.information(prior, self.basis))
             gradient = self.gradient(prior, self.basis, coefficients[: self.rows.n_outer])
             step = lapack.dpotrs(upper, gradient)[0]
@@ -146,11 +147,12 @@ class GroupedFit:
             if not np.isfinite(decrement):
                 break
             # With very wide effects, quadrature's gradient need not vanish where its value peaks.
-            if iteration > _PATIENCE and value < best + _STALLED:
+            if n_trials > _PATIENCE and value < best + _STALLED:
                 return Maximum(coefficients, modes, Triangle(upper, upper @ coefficients), value)
             best = max(best, value)
             before, start, step = value, modes, step * min(1, _LONGEST_STEP / moved)
             for _ in range(_MOST_HALVINGS):
+                n_trials += 1
                 value = self.evaluate(prior, trial := coefficients + step, modes := start.copy())
                 # Close to the maximum, the error of quadrature may hide the gain.
                 if value >= before - (decrement < 1):
