@@ -1,9 +1,10 @@
 """Averages from draws, for the families whose posterior has no closed form."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from pymc_heredity.answers.selection import Using, weighted_models
 from pymc_heredity.answers.student_mixture import StudentMixture
@@ -21,6 +22,9 @@ _MOST_FOR_OUTCOMES = 500
 _BLOCK_CELLS = 1 << 21
 _NORMAL = 10**6
 _BISECTIONS = 24
+_NODES = 16
+# A variance's tail is so long that a mean through the log link would be infinite without this.
+_CAP = 0.95
 
 
 class DrawAverage:
@@ -92,12 +96,18 @@ class DrawAverage:
 
     def _predict(self, rows: Rows, prob: float | None, new: bool) -> np.ndarray:
         spec, drawn = self.design.spec, self._drawn
+        if spec.groupings and not spec.family.is_least_squares:
+            # A plot's rows have no groups at all.
+            levels = [values[:, 0] for values in rows.groups] or [np.array([-1])]
+            unseen = np.min(levels, axis=0) < 0
+            if unseen.any():
+                return self._predict_new_groups(rows, unseen, prob, new)
         mean = spec.family.mean(linear_predictor(spec, rows, drawn))
         mean = spec.family.expected(mean, drawn.others)
         if prob is None:
             return mean.mean(axis=0)[:, None]
         bounds = np.quantile(mean, _levels(prob), axis=0)
-        if spec.groupings:
+        if spec.groupings and spec.family.is_least_squares:
             variance = new * drawn.others["sigma"][:, None] ** 2 / spec.weights(rows)
             variance += self._new_group_variance(rows)
             spread, weights = variance[0] > 0, np.full(len(mean), 1 / len(mean))
@@ -110,7 +120,32 @@ class DrawAverage:
             bounds = np.array([quantile(law, level) for level in _levels(prob)]) / rows.trials
         return np.column_stack([mean.mean(axis=0), *bounds])
 
-    def _new_group_variance(self, rows: Rows) -> np.ndarray | float:
+    def _predict_new_groups(
+        self, rows: Rows, unseen: np.ndarray, prob: float | None, new: bool
+    ) -> np.ndarray:
+        """Average through the link over the `unseen` rows' effects. For bounds, a draw gets one."""
+        family, eta = self.design.family, linear_predictor(self.design.spec, rows, self._drawn)
+        sd = np.broadcast_to(np.sqrt(self._new_group_variance(rows)), eta.shape)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES if sd.any() else 1)
+        means = sum(w * family.mean(eta + x * sd) for x, w in zip(nodes, weights, strict=True))
+        if family.is_multiplicative:
+            means = np.minimum(means, np.where(unseen, np.quantile(means, _CAP, axis=0), np.inf))
+        mean = np.mean(means, axis=0) / weights.sum()
+        if prob is None:
+            return mean[:, None]
+        kept = slice(None, None, 1 + new * (len(sd) // _MOST_FOR_OUTCOMES))
+        # The golden ratio spreads the quantiles evenly, and in no order.
+        levels = (0.5 + np.arange(len(sd[kept])) * (5**0.5 - 1) / 2) % 1
+        effects = special.ndtri(levels)[:, None] * sd[kept]
+        if not new:
+            bounds = np.quantile(family.mean(eta + effects), _levels(prob), axis=0)
+            return np.column_stack([mean, *bounds])
+        shifted = replace(rows, extras=rows.extras | {"offset": rows.offset + effects})
+        law = outcome(self.design.spec, shifted, self._drawn.take(kept))
+        quantile = _count_quantile if family.is_discrete else _continuous_quantile
+        return np.column_stack([mean, *(quantile(law, x) / rows.trials for x in _levels(prob))])
+
+    def _new_group_variance(self, rows: Rows) -> np.ndarray:
         others, total = self._drawn.others, np.zeros(())
         for grouping, values in zip(self.design.spec.groupings, rows.groups, strict=False):
             names, loadings = grouping.term.effects, grouping.loadings(values) * (values[:, :1] < 0)
@@ -123,7 +158,7 @@ class DrawAverage:
                 for j in range(i):
                     correlation = others[correlation_name(names[j], names[i])][:, None]
                     total = total + 2 * correlation * part * parts[j]
-        return total
+        return np.maximum(total, 0)
 
 
 def _levels(prob: float) -> list[float]:

@@ -16,6 +16,7 @@ from pymc_heredity.marginals.outcomes import latent_of, linear_predictor
 from pymc_heredity.results.posterior import Posterior
 
 _MOST_ROWS = 3000
+_FEW_DRAWS = 64
 _MOST_RIVAL_COLUMNS = 150
 # Rows this far from the fit, in robust standard deviations, join any sample.
 _GROSS, _MOST_GROSS = 6.0, 20
@@ -39,7 +40,7 @@ class WorkingModel:
         best = posterior.models("renormalized" if run.table else "frequency").best(1, run.space)
         probable = np.flatnonzero(self.probability >= 0.5)
         self.terms = run.space.graph.with_ancestors(np.union1d(best.gamma.indices, probable))
-        rows, y, weights = _linearised(design, run.parameters)
+        rows, y, weights = _linearised(design, run.parameters, self.terms)
         kept = self._sample(y, weights)
         self.rows, self.y, self.weights = rows.take(kept), y[kept], weights[kept]
 
@@ -116,7 +117,9 @@ class WorkingModel:
         return np.union1d(leaves, rivals[fits]), bool(is_whole)
 
 
-def _linearised(design: DesignData, parameters: Parameters) -> tuple[Rows, np.ndarray, np.ndarray]:
+def _linearised(
+    design: DesignData, parameters: Parameters, terms: np.ndarray
+) -> tuple[Rows, np.ndarray, np.ndarray]:
     """Give the rows, and the response and weights of a step of reweighted least squares."""
     spec, rows, family = design.spec, design.rows, design.family
     if family.is_least_squares and not spec.groupings:
@@ -124,24 +127,31 @@ def _linearised(design: DesignData, parameters: Parameters) -> tuple[Rows, np.nd
         return rows, y / design.reduction.y_scale, weights
     typical = parameters.typical()
     eta = linear_predictor(spec, rows, typical)[0]
-    if family.is_least_squares:
+    mean = fitted = family.mean(eta)
+    if spec.groupings:
         # The groups' effects are taken as known, as an offset is.
-        effects = typical._replace(coefficients=0 * typical.coefficients)
+        # So are the terms left out, which would look certain if constant within groups.
+        absent = ~np.isin(np.append(-1, design.encoding.term_of), [-1, *terms])
+        known = typical.coefficients * (absent & (not family.is_least_squares))
+        effects = typical._replace(coefficients=known)
         offset = linear_predictor(spec, rows, effects)[0]
         rows = replace(rows, extras=rows.extras | {"offset": offset})
-        return rows, (rows.y - offset) / design.reduction.y_scale, spec.weights(rows)
+        if family.is_least_squares:
+            return rows, (rows.y - offset) / design.reduction.y_scale, spec.weights(rows)
+        # But they are vague, and residuals from their means would show the link's bend.
+        some = parameters.take(slice(None, None, 1 + len(parameters.coefficients) // _FEW_DRAWS))
+        fitted = family.mean(linear_predictor(spec, design.rows, some)).mean(axis=0)
     if family.has_intervals:
         latent = latent_of(spec, rows, typical)
         score, information = score_and_information(*latent.limits)
         return rows, ((eta - rows.offset) / latent.sd + score / information)[0], information[0]
-    mean = family.mean(eta)
     slope = np.maximum((family.mean(eta + 1e-4) - family.mean(eta - 1e-4)) / 2e-4, 1e-8 * mean)
     slope = np.maximum(slope, 1e-150)
     dispersion = parameters.others.get(family.dispersion or "")
     variance = family.variance(mean, dispersion, rows.trials)
     assert variance is not None
     weights = slope / np.maximum(variance / slope, 1e-150)
-    return rows, eta - rows.offset + (rows.y / rows.trials - mean) / slope, weights
+    return rows, eta - rows.offset + (rows.y / rows.trials - fitted) / slope, weights
 
 
 def _trial_curve(values: np.ndarray) -> np.ndarray:

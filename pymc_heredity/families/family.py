@@ -44,7 +44,7 @@ class Family(ABC):
         The name, in the posterior, of a positive parameter that all rows share.
     is_least_squares : bool
         Whether the response is the linear predictor plus normal noise. Then the QR reduction is
-        sufficient, and weights, group-level terms, wide designs and streaming all work.
+        sufficient, and weights, wide designs and streaming all work.
     has_heavy_tails : bool
         Whether that holds only for a working response, which `fit` finds from the rows.
     is_categorical, is_discrete, takes_trials : bool
@@ -55,6 +55,9 @@ class Family(ABC):
     takes_censoring : bool
         Whether its `target` is the linear predictor plus normal noise, but may be known only to lie
         beyond a value.
+    takes_groups : bool
+        Whether group-level terms work. Beyond least squares, `log_likelihood` must be concave in
+        `eta`, and is then called for each group's rows without `distinct`, and for no rows with it.
     if_binary : str
         The family that this name means for a response of two classes, if that is another.
     separation, overdispersion_remedy : str
@@ -74,6 +77,7 @@ class Family(ABC):
     takes_trials: ClassVar[bool] = False
     is_ordered: ClassVar[bool] = False
     takes_censoring: ClassVar[bool] = False
+    takes_groups: ClassVar[bool] = False
     if_binary: ClassVar[str] = ""
     separation: ClassVar[str] = "have no finite estimate"
     overdispersion_remedy: ClassVar[str] = ""
@@ -89,6 +93,11 @@ class Family(ABC):
     def is_latent_normal(self) -> bool:
         """Whether the response tells where the linear predictor plus normal noise lies."""
         return False
+
+    @property
+    def is_multiplicative(self) -> bool:
+        """Whether the mean grows as the exponential of the linear predictor."""
+        return self.link == "log"
 
     @property
     def has_intervals(self) -> bool:
@@ -123,11 +132,13 @@ class Family(ABC):
                 "Precision weights are for a Gaussian response. Use offset= for exposures, or "
                 'family="binomial" with trials= for repeated rows.'
             )
-        if groups and (self.has_heavy_tails or not self.is_least_squares):
+        if groups and (self.has_heavy_tails or not self.takes_groups):
             raise HeredityError(
-                "Group-level terms are for a Gaussian response. For other families, write a PyMC "
-                "model with ph.Heredity."
+                "Group-level terms are for a Gaussian, binary, count or gamma response. For other "
+                "families, write a PyMC model with ph.Coefficients."
             )
+        if groups and self.is_latent_normal:
+            raise HeredityError('With group-level terms, use link="logit" and not the probit.')
 
     def faults(self, y: np.ndarray) -> dict[str, np.ndarray]:
         """Mark the rows that the family cannot have, under words such as "is negative"."""

@@ -17,6 +17,7 @@ class Gaussian(Family):
     links = ("identity",)
     dispersion = "sigma"
     is_least_squares: ClassVar[bool] = True
+    takes_groups: ClassVar[bool] = True
 
     @property
     def scale_name(self) -> str:
@@ -57,7 +58,7 @@ class Gaussian(Family):
 class CensoredGaussian(Gaussian):
     """The same, where some rows are known only to lie above or below their value."""
 
-    is_least_squares = False
+    is_least_squares = takes_groups = False
     takes_censoring = True
     separation = "have a cell whose rows are all censored, or fit the other rows perfectly"
 

@@ -2,6 +2,7 @@
 
 from pymc_heredity.design.data import DesignData
 from pymc_heredity.marginals.exact import ExactMarginal
+from pymc_heredity.marginals.grouped import GroupedMarginal
 from pymc_heredity.marginals.interval import IntervalMarginal
 from pymc_heredity.marginals.laplace import LaplaceMarginal
 from pymc_heredity.marginals.latent import LatentMarginal
@@ -18,6 +19,8 @@ def marginal_of(design: DesignData, coef_prior: CoefficientPrior) -> Marginal:
         return ExactMarginal(design, coef_prior)
     if design.family.has_intervals:
         return IntervalMarginal(design, coef_prior)
+    if design.spec.groupings:
+        return GroupedMarginal(design, coef_prior)
     return (LatentMarginal if design.family.is_latent_normal else LaplaceMarginal)(
         design, coef_prior
     )

@@ -18,8 +18,9 @@ from pymc_heredity.search.walk.chain import Chain
 from pymc_heredity.search.walk.draws import Draws
 from pymc_heredity.search.walk.thinning import Budget, Thinning
 
-_BUDGET = Budget(first=48, most=512, scorings=12_000)
-_FEWEST_PROPOSALS, _MOST_PROPOSALS, _MOST_WITHIN = 3, 24, 8
+_BUDGET = Budget(first=96, most=512, scorings=12_000)
+_MOST_PROPOSALS, _MOST_WITHIN = 24, 8
+_ALL_REJECTED = 0.1
 _AIM, _AIM_WITHIN, _RATE = 0.6, 0.5, 0.05
 _LEAST_REACH, _LEAST_REFRESH = 0.04, 1e-4
 # Tuning expands about single draws on the way to the posterior, and then over doubling windows.
@@ -57,6 +58,7 @@ class JointChain:
         self._signs = rng.choice([-1.0, 1.0], density.first[-1])
         self._thin, self._thinning = thin, Thinning(thin, _BUDGET)
         self._reach = self._refresh = 1.0
+        self._acceptance = _AIM
         self._curvature: Curvature | None = None
         self._n_tuned, self._window_end = 0, _FIRST_WINDOW
         self._window: list[np.ndarray] = []
@@ -82,7 +84,10 @@ class JointChain:
             record.proposed[:] += path.proposed
             record.accepted[:] += path.accepted * (state is not before)
             self._reach = _adapted(self._reach, tuning * (chance - _AIM), _LEAST_REACH)
-        for _ in range(min(math.ceil((1 if self._walk else 3) / self._refresh), _MOST_WITHIN)):
+            self._acceptance += tuning * (chance - self._acceptance) * _RATE / 2
+        n_within = min(math.ceil((1 if self._walk else 3) / self._refresh), _MOST_WITHIN)
+        is_refreshed = self._walk and not tuning and self._reach * self._refresh > 0.9
+        for _ in range(0 if is_refreshed else n_within):
             state, chance = self._try(state, state.gamma, self._refresh, tuning)
             self._refresh = _adapted(self._refresh, tuning * (chance - _AIM_WITHIN), _LEAST_REFRESH)
         record.gamma[0] = state.gamma
@@ -110,7 +115,8 @@ class JointChain:
 
     def _lengths(self) -> list[int]:
         """Give the jumps of each proposal. A thin that the user gave is their sum."""
-        count = min(math.ceil(_FEWEST_PROPOSALS / self._reach), _MOST_PROPOSALS)
+        needed = math.log(_ALL_REJECTED) / math.log1p(-min(max(self._acceptance, _AIM), 0.99))
+        count = min(math.ceil(needed / self._reach), _MOST_PROPOSALS)
         if self._thin is None:
             return [math.ceil(self._reach**2 * self._thinning.thin)] * count
         return [(self._thin + i) // count for i in range(count) if self._thin + i >= count]

@@ -69,7 +69,8 @@ class Laplace(NamedTuple):
 
     `pseudo` is the family's `pseudo_observations`. `cache` keeps the latest score at each slot. A
     score depends on its model alone, so chains can share the cache; a slot's key is mixed with its
-    score, so one that another thread has half written matches nothing.
+    score, so one that another thread has half written matches nothing. If it `is_silent` a chain
+    gets zeros from it, since the chain's `logp` has the scores.
     """
 
     newton: Newton
@@ -85,6 +86,7 @@ class Laplace(NamedTuple):
     term_keys: np.ndarray
     cache: np.ndarray
     switched: np.ndarray
+    is_silent: bool = False
 
 
 def new_laplace(design: DesignData, source: Source, table: BayesFactors) -> Laplace:
@@ -232,6 +234,8 @@ def _score(s: Laplace, members: np.ndarray) -> float:
 
 @compiled
 def _score_model(s: Laplace, members: np.ndarray) -> float:
+    if s.is_silent:
+        return 0.0
     key = np.uint64(0)
     for term in members:
         key ^= s.term_keys[term]

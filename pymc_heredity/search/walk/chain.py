@@ -48,7 +48,7 @@ class Chain:
         if self.frequencies[SCAN] and scan is None:
             raise HeredityError(
                 "The scan jump needs a collapsed likelihood without latent variables or "
-                "group-level terms. Leave it out of jumps."
+                "Gaussian group-level terms. Leave it out of jumps."
             )
         if self.frequencies[TABLE] == 1:
             raise HeredityError("The table jump finds no new model. Mix it with another kind.")
