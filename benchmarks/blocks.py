@@ -133,12 +133,14 @@ def calibration() -> None:
         print(f"{label:12} {counts} p = {stats.chisquare(counts).pvalue:.3f}")
 
 
-def timed(model: pm.Model, draws: int = 1000) -> tuple[Any, float]:
+def timed(model: pm.Model) -> tuple[Any, float]:
     """Sample, and give the CPU seconds from the first draw to the last, tuning included."""
     times: list[float] = []
     with model:
         idata = pm.sample(
-            draws, random_seed=1, callback=lambda **_: times.append(time.process_time()), **OPTIONS
+            random_seed=ARGUMENTS.seed,
+            callback=lambda **_: times.append(time.process_time()),
+            **OPTIONS,
         )
     return idata, times[-1] - times[0]
 
@@ -193,6 +195,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("check", choices=checks)
     parser.add_argument("--sets", type=int, default=200, help="for the calibration")
+    parser.add_argument("--seed", type=int, default=1, help="for the speed")
     ARGUMENTS = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     warnings.simplefilter("ignore")

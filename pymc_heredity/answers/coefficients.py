@@ -155,6 +155,7 @@ def equation(average: Average) -> str:
     ]
     if not design.family.is_ordered:
         return " ".join(parts)
+    assert isinstance(average, DrawAverage)
     cuts = zip(threshold_labels(design), _thresholds(average, units).mean(axis=0), strict=True)
     return (
         f"{design.family.linear_label(design.spec.response.name)} = "
