@@ -18,7 +18,7 @@ from pymc_heredity.search.walk.chain import Chain
 from pymc_heredity.search.walk.draws import Draws
 from pymc_heredity.search.walk.thinning import Budget, Thinning
 
-_BUDGET = Budget(first=96, most=512, scorings=12_000)
+_BUDGET = Budget(first=256, most=1024, scorings=12_000)
 _MOST_PROPOSALS, _MOST_WITHIN = 24, 8
 _ALL_REJECTED = 0.1
 _AIM, _AIM_WITHIN, _RATE = 0.6, 0.5, 0.05

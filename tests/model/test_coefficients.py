@@ -147,6 +147,24 @@ def test_pymcs_own_workflow(fitted):
     assert stats.kstest(noise.ravel(), "norm").pvalue > 0.001
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_simulating_observing_and_comparing():
+    with pm.Model() as model:
+        beta = ph.Coefficients("beta", ph.Heredity("gamma", DESIGN.space), DESIGN)
+        pm.Normal("y", DESIGN.X @ beta, 1)
+    truth = {"gamma": 1 * TRUTH.gamma[7], "beta": 1.5 * MASKS[7]}
+    y, results = pm.draw(pm.do(model, truth)["y"], random_seed=0, mode="FAST_COMPILE"), {}
+    observed = pm.observe(model, {"y": y})
+    for name, given in {"free": observed, "base": pm.do(observed, {"gamma": [0] * 5})}.items():
+        with given:
+            results[name] = sample(300, **UNCOMPILED)
+            pm.compute_log_likelihood(results[name], progressbar=False, **UNCOMPILED)
+    assert az.compare(results).index[0] == "free"
+    best = ph.top_models(ph.complete(results["free"], model=observed), 1).terms[0]
+    assert best == TRUTH.labels(TRUTH.models[7])
+
+
 def test_fixed_indicators(fitted):
     with pm.do(fitted[0], {"gamma": 1 * TRUTH.gamma[7]}):
         beta = sample(**UNCOMPILED).posterior["beta"].values[0]
