@@ -24,7 +24,7 @@ _NORMAL = 10**6
 _BISECTIONS = 24
 _NODES = 16
 # A variance's tail is so long that a mean through the log link would be infinite without this.
-_CAP = 0.95
+_CAP, _MOST_FROM_TAIL = 0.95, 1.1
 
 
 class DrawAverage:
@@ -102,10 +102,15 @@ class DrawAverage:
             unseen = np.min(levels, axis=0) < 0
             if unseen.any():
                 return self._predict_new_groups(rows, unseen, prob, new)
-        mean = spec.family.mean(linear_predictor(spec, rows, drawn))
-        mean = spec.family.expected(mean, drawn.others)
+        inverted = spec.family.mean(linear_predictor(spec, rows, drawn))
+        mean = spec.family.expected(inverted, drawn.others)
+        centre = mean.mean(axis=0)
+        if mean is not inverted:
+            # Such a mean grows with a variance, whose largest draws must not decide it.
+            capped = np.minimum(mean, np.quantile(mean, _CAP, axis=0)).mean(axis=0)
+            centre = np.minimum(centre, _MOST_FROM_TAIL * capped)
         if prob is None:
-            return mean.mean(axis=0)[:, None]
+            return centre[:, None]
         bounds = np.quantile(mean, _levels(prob), axis=0)
         if spec.groupings and spec.family.is_least_squares:
             variance = new * drawn.others["sigma"][:, None] ** 2 / spec.weights(rows)
@@ -118,7 +123,7 @@ class DrawAverage:
             law = outcome(spec, rows, some)
             quantile = _count_quantile if spec.family.is_discrete else _continuous_quantile
             bounds = np.array([quantile(law, level) for level in _levels(prob)]) / rows.trials
-        return np.column_stack([mean.mean(axis=0), *bounds])
+        return np.column_stack([centre, *bounds])
 
     def _predict_new_groups(
         self, rows: Rows, unseen: np.ndarray, prob: float | None, new: bool

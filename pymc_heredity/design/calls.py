@@ -173,6 +173,8 @@ def response_of(text: str) -> Response:
         case "Surv" | "censored", _:
             return _censored(expression, expression.tree)
         case "ordered", [column, *levels]:
+            if {x.arg for x in getattr(expression.tree, "keywords", ())} - {"levels"}:
+                raise expression.refusal("ordered takes only the column and its levels")
             return Response(expression.variable(column), {}, order=_order(expression, levels))
         case "C", [ast.Name() as column]:
             return Response(expression.variable(column), {})

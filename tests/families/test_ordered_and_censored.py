@@ -204,6 +204,7 @@ def test_an_empty_category_is_left_out_with_a_notice():
         ("text ~ a", {}, ORDERED, "have no order"),
         ("text ~ a", {"text": DATA.text.astype("category")}, ORDERED, "have no order"),
         ("ordered(text, 'poor', 'good') ~ a", {}, ORDERED, "lacks 'fair'"),
+        ("ordered(event, labels = c(1, 0)) ~ a", {}, ORDERED, "only the column and its levels"),
         ("ordered(text, 'poor', 'fair', 'good') ~ a", {}, {}, "cumulative"),
         ("grade ~ a", {}, {}, "cumulative"),
         ("y ~ a", {}, ORDERED, "from 2 to 50"),
@@ -289,3 +290,9 @@ def test_the_command_line(tmp_path, monkeypatch, capsys, response, family, flags
     found = pd.read_csv(io.StringIO(capsys.readouterr().out))
     assert found.columns[-1] == last
     assert found[last].between(0, 1).all()
+
+
+def test_the_mean_of_a_few_spread_times_is_within_its_interval():
+    data = DATA[:10].assign(t=lambda d: np.exp(3 * d.y))
+    found = ph.predict(fit("t ~ a", data, **TIMES), data, interval="mean")
+    assert found["mean"].between(found["lower"], found["upper"]).all()
