@@ -18,9 +18,9 @@ from pymc_heredity.search.walk.chain import Chain
 from pymc_heredity.search.walk.draws import Draws
 from pymc_heredity.search.walk.thinning import Budget, Thinning
 
-_BUDGET = Budget(first=256, most=1024, scorings=12_000)
+_BUDGET = Budget(first=128, most=1024, scorings=12_000)
 _MOST_PROPOSALS, _MOST_WITHIN = 24, 8
-_ALL_REJECTED = 0.1
+_ALL_REJECTED = 0.01
 _AIM, _AIM_WITHIN, _RATE = 0.6, 0.5, 0.05
 _LEAST_REACH, _LEAST_REFRESH = 0.04, 1e-4
 # Tuning expands about single draws on the way to the posterior, and then over doubling windows.
