@@ -6,6 +6,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 
@@ -23,8 +24,11 @@ DESIGN = ph.Design("y ~ a*b + a^2 + f + c", DATA, base=["c"])
 TRUTH = oracle.Space(DESIGN.space)
 LOG_PRIOR = TRUTH.log_priors(ph.HOP())
 MASKS = DESIGN.expand(TRUTH.gamma) == 1
-# On so few rows, compiling takes longer than sampling.
-UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+
+
+def uncompiled():
+    """On so few rows, compiling takes longer than sampling. PyMC 5 alters the options it gets."""
+    return {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 
 def sample(draws=600, **options):
@@ -117,7 +121,7 @@ def test_coefficients_in_the_datas_units_survive_saving(fitted, tmp_path):
     best = ph.top_models(idata, 1).terms[0]
     listed = DESIGN.expand(np.isin(DESIGN.space.terms, best)) == 1
     assert list(ph.coefficients(idata, using="best").index) == list(np.array(raw.columns)[listed])
-    assert "Coefficient in beta" in ph.plot_coefficients(idata).get_xlabel()
+    assert "Coefficient in beta" in ph.plot_coefficients(idata, ax=Figure().subplots()).get_xlabel()
     with pytest.raises(ph.HeredityError, match="sample_posterior_predictive"):
         ph.predict(idata, DATA)
 
@@ -132,8 +136,8 @@ def test_pymcs_own_workflow(fitted):
     model, idata = fitted
     draws = idata.posterior["intercept"].values[0, :, None], idata.posterior["beta"].values[0]
     with model:
-        prior = pm.sample_prior_predictive(300, random_seed=0, **UNCOMPILED).prior
-        pm.compute_log_likelihood(idata, progressbar=False, **UNCOMPILED)
+        prior = pm.sample_prior_predictive(300, random_seed=0, **uncompiled()).prior
+        pm.compute_log_likelihood(idata, progressbar=False, **uncompiled())
     assert ((prior["beta"].values != 0) == DESIGN.expand(prior["gamma"].values)).all()
     expected = stats.norm.logpdf(DESIGN.y, draws[0] + draws[1] @ DESIGN.X.T)
     np.testing.assert_allclose(idata.log_likelihood["y"].values[0], expected)
@@ -141,7 +145,7 @@ def test_pymcs_own_workflow(fitted):
     with model.copy():
         pm.set_data({"X": new})
         found = pm.sample_posterior_predictive(
-            idata, var_names=["y"], random_seed=0, progressbar=False, **UNCOMPILED
+            idata, var_names=["y"], random_seed=0, progressbar=False, **uncompiled()
         )
     noise = found.posterior_predictive["y"].values[0] - draws[0] - draws[1] @ new.T
     assert stats.kstest(noise.ravel(), "norm").pvalue > 0.001
@@ -158,8 +162,8 @@ def test_simulating_observing_and_comparing():
     observed = pm.observe(model, {"y": y})
     for name, given in {"free": observed, "base": pm.do(observed, {"gamma": [0] * 5})}.items():
         with given:
-            results[name] = sample(300, **UNCOMPILED)
-            pm.compute_log_likelihood(results[name], progressbar=False, **UNCOMPILED)
+            results[name] = sample(300, **uncompiled())
+            pm.compute_log_likelihood(results[name], progressbar=False, **uncompiled())
     assert az.compare(results).index[0] == "free"
     best = ph.top_models(ph.complete(results["free"], model=observed), 1).terms[0]
     assert best == TRUTH.labels(TRUTH.models[7])
@@ -167,7 +171,7 @@ def test_simulating_observing_and_comparing():
 
 def test_fixed_indicators(fitted):
     with pm.do(fitted[0], {"gamma": 1 * TRUTH.gamma[7]}):
-        beta = sample(**UNCOMPILED).posterior["beta"].values[0]
+        beta = sample(**uncompiled()).posterior["beta"].values[0]
     assert ((beta != 0) == MASKS[7]).all()
     error = abs(beta.mean(axis=0) - closed_form(0.5, 5)[1][7])
     assert (error <= 5 * beta.std(axis=0) / 600**0.5).all()
@@ -183,7 +187,7 @@ def test_the_step_keeps_draws_from_the_prior_where_they_are():
         pm.Poisson("y", pt.exp(pt.clip(eta, -5, 5)), observed=pm.Data("counts", site))
         names = ["gamma", "beta", "effect", "scale", "y"]
         drawn = pm.draw([model[x] for x in names], 1200, random_seed=0, mode="FAST_COMPILE")
-        step, point = ph.HeredityMetropolis(thin=12, **UNCOMPILED), model.initial_point()
+        step, point = ph.HeredityMetropolis(thin=12, **uncompiled()), model.initial_point()
         for _ in range(50):
             point = step.step(point)[0]
         step.stop_tuning()
@@ -211,7 +215,7 @@ def test_a_potential_and_a_prior_that_follows_the_model_in_raw_units():
         beta = ph.Coefficients("beta", gamma, raw, sigma=1 / pt.sqrt(1.0 + gamma.sum()))
         pm.Potential("tilt", 1.5 * gamma[1] + pt.where(gamma.sum() > 4, -np.inf, 0))
         pm.Normal("y", pm.Normal("intercept", 0, 5) + raw.X @ beta, 1, observed=raw.y)
-        idata = ph.complete(sample(**UNCOMPILED), var_name="beta")
+        idata = ph.complete(sample(**uncompiled()), var_name="beta")
     size = TRUTH.gamma.sum(axis=1)
     scores = np.array([closed_form((1 + k) ** -0.5, 5, raw)[0] for k in range(6)])
     scores = scores[size, np.arange(len(size))] + 1.5 * TRUTH.gamma[:, 1] - 1e9 * (size > 4)
@@ -260,7 +264,7 @@ def test_a_centred_latent_variable_keeps_its_scale():
         mean = DESIGN.X @ ph.Coefficients("beta", gamma, DESIGN)
         pm.Normal("y", pm.Normal("latent", mean, pm.HalfNormal("scale")), 1, observed=DESIGN.y)
         point = model.initial_point()
-        step = ph.HeredityMetropolis(gamma, initial_point=point, **UNCOMPILED)
+        step = ph.HeredityMetropolis(gamma, initial_point=point, **uncompiled())
     assert step.step(point)[0]["scale_log__"] == point["scale_log__"]
 
 
@@ -275,7 +279,7 @@ def test_a_bound_that_is_observed_and_nested_models():
     assert model.coords[model.named_vars_to_dims["r::beta"][0]] == ("b", "c")
     draws = {x.name: np.zeros((1, 3, 2)) for x in model.free_RVs} | {"level": np.full((1, 3), 2.5)}
     posterior = {name: xr.DataArray(values) for name, values in draws.items()}
-    target = Target(model, model["r::gamma"], UNCOMPILED["compile_kwargs"])
+    target = Target(model, model["r::gamma"], uncompiled()["compile_kwargs"])
     assert [x["level_interval__"] for x in _points(model, target, posterior)] == [0, 0, 0]
 
 
@@ -288,7 +292,7 @@ def test_misuse(fitted):
         ph.Coefficients.dist(gamma, ph.Design("y ~ a*b", DATA))
     with fitted[0]:
         with pytest.raises(ph.HeredityError, match="must move together"):
-            sample(step=pm.NUTS(**UNCOMPILED))
+            sample(step=pm.NUTS(**uncompiled()))
         for sampler in ("nutpie", "numpyro"):
             with pytest.raises(ValueError, match=r"differentiable|NUTS alone"):
                 sample(nuts_sampler=sampler)
