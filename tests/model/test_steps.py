@@ -117,7 +117,9 @@ def test_a_potential_with_an_unknown_of_its_own(is_batched):
         gamma, tilt = collapsed(), pm.Normal("tilt", 0, 0.5)
         size = gamma.sum() if is_batched else gamma[gamma > 0].sum()
         pm.Potential("size", pm.logp(pm.Normal.dist(tilt, pt.exp(0 * size)), size / 2))
-        idata = ph.complete(sample(chains=1, compile_kwargs={"mode": "FAST_COMPILE"}))
+        idata = ph.complete(
+            sample(draws=500, tune=100, chains=1, compile_kwargs={"mode": "FAST_COMPILE"})
+        )
     tilted = stats.norm.logpdf(TRUTH.gamma.sum(axis=1) / 2, 0, 1.25**0.5)
     assert_matches(idata, LOG_PRIOR + SCORES + tilted, exact_scores=False)
 
