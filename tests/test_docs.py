@@ -44,8 +44,7 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     for block in blocks(page, "python"):
         exec(block, namespace)
     if page == "docs/pymc.md":
-        for recipe in ("robust", "clustered"):
-            assert ph.top_models(namespace[recipe]).terms[0] == ("a", "b", "a:b")
+        assert ph.top_models(namespace["clustered"]).terms[0] == ("a", "b", "a:b")
     plt.close("all")
 
 

@@ -53,7 +53,7 @@ FINDINGS = {
         "ph.top_models(robust).terms[0] == ('a', 'b', 'a:b')",
         "ph.inclusion(robust).probability[['a', 'b', 'a:b']].min() > 0.99",
         "ph.diagnose(robust).trusted and checks.r_hat.max() < 1.02",
-        "(abs(checks['mean'].iloc[:3] - [1, 0.7, 0.5]) < 2 * checks['sd'].iloc[:3]).all()",
+        "(abs(best['mean'] - [1, 0.7, 0.5]) < 2 * best['sd']).all()",
     ],
     "05_binary_and_counts": [
         "set(links.index[links.min(axis=1) > 0.99])"
