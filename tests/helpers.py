@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import pymc_heredity as ph
 from pymc_heredity.design.design import check_design
@@ -65,6 +66,16 @@ def simulated(n=30, seed=0, signal=0.4):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(rng.normal(size=(n, 3)), columns=["a", "b", "c"])
     return data.assign(y=signal * (data.a + data.a * data.b) + rng.normal(size=n))
+
+
+def drawn_response(family, eta, trials, rng):
+    return {
+        "bernoulli": lambda: rng.binomial(1, special.expit(eta)),
+        "binomial": lambda: rng.binomial(trials, special.expit(eta)),
+        "poisson": lambda: rng.poisson(np.exp(eta)),
+        "negativebinomial": lambda: rng.poisson(np.exp(eta + 0.7) * rng.gamma(2, 0.5, len(eta))),
+        "gamma": lambda: np.exp(eta) * rng.gamma(1.5, 1 / 1.5, len(eta)),
+    }[family]()
 
 
 def new_chain(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_heredity.answers.averaging import Average
-from pymc_heredity.answers.draw_average import DrawAverage
+from pymc_heredity.answers.draw_average import DrawAverage, tail_levels
 from pymc_heredity.design.data import Rows
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.families.family import Family
@@ -39,7 +39,7 @@ class Chances(NamedTuple):
     def at(self, average: Average, rows: Rows, prob: float | None) -> np.ndarray:
         """Give them by row, then as the mean and any bounds, and then by label."""
         assert isinstance(average, DrawAverage)
-        levels = [] if prob is None else [(1 - prob) / 2, (1 + prob) / 2]
+        levels = [] if prob is None else tail_levels(prob)
         size, blocks = _BLOCK_CELLS // len(average.weights) + 1, []
         for start in range(0, len(rows.values), size):
             drawn = self._by_draw(average, rows.take(slice(start, start + size)))

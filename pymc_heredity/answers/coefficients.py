@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_heredity.answers.averaging import Average, coefficient_average
-from pymc_heredity.answers.draw_average import DrawAverage
+from pymc_heredity.answers.draw_average import DrawAverage, tail_levels
 from pymc_heredity.answers.estimability import by_estimating_models
 from pymc_heredity.answers.selection import Using
 from pymc_heredity.checks.diagnostics import posterior_of
@@ -88,7 +88,7 @@ def coefficient_table(average: Average, prob: float, standardize: bool = False) 
         return table
     # They are open just if the intercept is.
     drawn = _thresholds(average, units) + 0 * table["mean"].iloc[0]
-    bounds = np.quantile(drawn, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    bounds = np.quantile(drawn, tail_levels(prob), axis=0)
     columns = dict(
         zip(table, [drawn.mean(axis=0), drawn.std(axis=0), *bounds, 1.0, 0.0], strict=True)
     )

@@ -75,7 +75,9 @@ class DrawAverage:
 
     def interval(self, functionals: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
         """Give equal-tailed intervals."""
-        lower, upper = np.quantile(functionals @ self._drawn.coefficients.T, _levels(prob), axis=1)
+        lower, upper = np.quantile(
+            functionals @ self._drawn.coefficients.T, tail_levels(prob), axis=1
+        )
         return lower, upper
 
     def mixture(self, functionals: np.ndarray) -> StudentMixture:
@@ -111,18 +113,18 @@ class DrawAverage:
             centre = np.minimum(centre, _MOST_FROM_TAIL * capped)
         if prob is None:
             return centre[:, None]
-        bounds = np.quantile(mean, _levels(prob), axis=0)
+        bounds = np.quantile(mean, tail_levels(prob), axis=0)
         if spec.groupings and spec.family.is_least_squares:
             variance = new * drawn.others["sigma"][:, None] ** 2 / spec.weights(rows)
             variance += self._new_group_variance(rows)
             spread, weights = variance[0] > 0, np.full(len(mean), 1 / len(mean))
             mixture = StudentMixture(weights, mean.T[spread], np.sqrt(variance.T[spread]), _NORMAL)
-            bounds[:, spread] = [mixture.quantile(level) for level in _levels(prob)]
+            bounds[:, spread] = [mixture.quantile(level) for level in tail_levels(prob)]
         elif new:
             some = drawn.take(slice(None, None, 1 + len(mean) // _MOST_FOR_OUTCOMES))
             law = outcome(spec, rows, some)
             quantile = _count_quantile if spec.family.is_discrete else _continuous_quantile
-            bounds = np.array([quantile(law, level) for level in _levels(prob)]) / rows.trials
+            bounds = np.array([quantile(law, level) for level in tail_levels(prob)]) / rows.trials
         return np.column_stack([centre, *bounds])
 
     def _predict_new_groups(
@@ -143,12 +145,12 @@ class DrawAverage:
         levels = (0.5 + np.arange(len(sd[kept])) * (5**0.5 - 1) / 2) % 1
         effects = special.ndtri(levels)[:, None] * sd[kept]
         if not new:
-            bounds = np.quantile(family.mean(eta + effects), _levels(prob), axis=0)
+            bounds = np.quantile(family.mean(eta + effects), tail_levels(prob), axis=0)
             return np.column_stack([mean, *bounds])
         shifted = replace(rows, extras=rows.extras | {"offset": rows.offset + effects})
         law = outcome(self.design.spec, shifted, self._drawn.take(kept))
         quantile = _count_quantile if family.is_discrete else _continuous_quantile
-        return np.column_stack([mean, *(quantile(law, x) / rows.trials for x in _levels(prob))])
+        return np.column_stack([mean, *(quantile(law, x) / rows.trials for x in tail_levels(prob))])
 
     def _new_group_variance(self, rows: Rows) -> np.ndarray:
         others, total = self._drawn.others, np.zeros(())
@@ -166,7 +168,8 @@ class DrawAverage:
         return np.maximum(total, 0)
 
 
-def _levels(prob: float) -> list[float]:
+def tail_levels(prob: float) -> list[float]:
+    """Give the quantiles that bound an equal-tailed interval."""
     return [(1 - prob) / 2, (1 + prob) / 2]
 
 

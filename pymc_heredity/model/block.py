@@ -41,6 +41,11 @@ def leader_of(model: Any, rv: Any) -> Any:
     return rv
 
 
+def vectors_led_by(model: Any, leader: Any) -> list[Any]:
+    """List the `Coefficients` variables that one step moves."""
+    return [x for x in coefficient_vectors(model) if leader_of(model, x) is leader]
+
+
 def _gram(design: DesignData) -> np.ndarray:
     x = design.encoding.columns(design.rows.values, raw=not design.encoding.standardize)
     x = x - x.mean(axis=0)
@@ -60,7 +65,7 @@ class Block:
 
     def __init__(self, factors: Factors, leader: Any, point: dict[str, Any]) -> None:
         model = factors.model
-        self.vectors = [x for x in coefficient_vectors(model) if leader_of(model, x) is leader]
+        self.vectors = vectors_led_by(model, leader)
         betas = [model.rvs_to_values[x] for x in self.vectors]
         self._gamma = None if leader in self.vectors else model.rvs_to_values[leader]
         scales = [x.owner.op.dist_params(x.owner)[1] for x in self.vectors]

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pymc_heredity.errors import HeredityError
-from pymc_heredity.model.block import Block, coefficient_vectors, leader_of
+from pymc_heredity.model.block import Block, coefficient_vectors, leader_of, vectors_led_by
 from pymc_heredity.model.coefficients import CoefficientsRV
 from pymc_heredity.model.compat import ChainHook, pm, quiet_constant_indicators
 from pymc_heredity.model.factors import Factors
@@ -50,7 +50,7 @@ class _Step(ChainHook, _compound.BlockedStep):  # type: ignore[name-defined]
         model = pm.modelcontext(model)
         [rv] = _leaders(_variables(vars, model), model)
         self._settings = Settings.checked(self._jumps or jumps, posterior_weight, thin)
-        vectors = [x for x in coefficient_vectors(model) if leader_of(model, x) is rv]
+        vectors = vectors_led_by(model, rv)
         self._new_mover: Callable[[Settings, np.random.Generator], Any]
         if rv in vectors:
             block = Block(

@@ -9,7 +9,7 @@ from pytensor.compile import SharedVariable
 from pymc_heredity.errors import HeredityError, warn
 from pymc_heredity.marginals.choice import marginal_of
 from pymc_heredity.marginals.marginal import Marginal
-from pymc_heredity.model.block import Block, coefficient_vectors, leader_of
+from pymc_heredity.model.block import Block, vectors_led_by
 from pymc_heredity.model.collapsed import CollapsedRV
 from pymc_heredity.model.compat import pm
 from pymc_heredity.model.factors import Factors, FactorSum
@@ -18,7 +18,7 @@ from pymc_heredity.priors.coefficient import Intrinsic
 from pymc_heredity.priors.model import cells_of
 from pymc_heredity.sampling.joint import JointChain
 from pymc_heredity.search.scorers.logp import ITSELF, Logp, as_addend
-from pymc_heredity.search.scorers.quadratic import Quadratic, new_quadratic
+from pymc_heredity.search.scorers.quadratic import new_quadratic
 from pymc_heredity.search.walk.chain import Chain
 from pymc_heredity.search.walk.scoring import Scoring
 from pymc_heredity.search.walk.screening import new_proposal_weights
@@ -60,7 +60,7 @@ class Target:
             )
         value, factors = model.rvs_to_values[rv], Factors(model, compile_kwargs)
         self.name, self.space, self.prior = value.name, rv.owner.op.space, rv.owner.op.prior
-        has_block = any(leader_of(model, x) is rv for x in coefficient_vectors(model))
+        has_block = bool(vectors_led_by(model, rv))
         self.block = Block(factors, rv, point or model.initial_point()) if has_block else None
         joint = self.block.factors if self.block else []
         walked = [x for x in factors.involving([value]) if x is not rv and x not in joint]
@@ -143,7 +143,7 @@ class Target:
     ) -> tuple[Chain, JointChain]:
         """Make a chain of the block, and the walk that proposes its models."""
         assert self.block is not None
-        scorer: Quadratic = new_quadratic(self.block.first)
+        scorer = new_quadratic(self.block.first)
         design = self.block.vectors[0].owner.op.design
         weights = marginal_of(design, Intrinsic()).proposal_weights
         walk = self._chain(Scoring(scorer, weights), settings, rng)

@@ -9,6 +9,7 @@ from scipy import special, stats
 import pymc_heredity as ph
 from tests import oracle
 from tests.families.test_laplace import INVERSE_LINKS, WITH_ALPHA, nodes_of_g
+from tests.helpers import drawn_response
 
 INTERCEPT, SLOPE, CROSSED = "(1 | site)", "(a | site)", "(1 | site) + (1 | rater)"
 
@@ -25,13 +26,7 @@ def case(family, groups=INTERCEPT, n_sites=20, size=6, sd=0.8, seed=0):
     eta += sd * rng.normal(size=n_sites)[site]
     eta += (groups == SLOPE) * 0.3 * rng.normal(size=n_sites)[site] * a
     eta += (groups == CROSSED) * 0.5 * rng.normal(size=5)[rater]
-    data["y"] = {
-        "bernoulli": lambda: rng.binomial(1, special.expit(eta)),
-        "binomial": lambda: rng.binomial(data.m, special.expit(eta)),
-        "poisson": lambda: rng.poisson(np.exp(eta)),
-        "negativebinomial": lambda: rng.poisson(np.exp(eta + 0.7) * rng.gamma(2, 0.5, n)),
-        "gamma": lambda: np.exp(eta) * rng.gamma(1.5, 1 / 1.5, n),
-    }[family]()
+    data["y"] = drawn_response(family, eta, data.m, rng)
     options = {"family": family, "offset": "o"} | ({"trials": "m"} if family == "binomial" else {})
     return data.sample(frac=1, random_state=seed), options
 

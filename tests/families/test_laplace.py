@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 import pymc_heredity as ph
 from pymc_heredity.families import family_of
 from tests import oracle
-from tests.helpers import COEF_PRIORS, fit, marked_slow, probabilities, simulated
+from tests.helpers import COEF_PRIORS, drawn_response, fit, marked_slow, probabilities, simulated
 
 N = 200
 INVERSE_LINKS = {
@@ -29,13 +29,7 @@ def case(family, n=N, seed=0):
     eta = (0.4 * data.a + 0.25 * data.b + 0.25 * data.a * data.b) * (
         1.5 if family == "bernoulli" else 0.7
     ) + data.o
-    data["y"] = {
-        "bernoulli": lambda: rng.binomial(1, special.expit(eta)),
-        "binomial": lambda: rng.binomial(data.m, special.expit(eta)),
-        "poisson": lambda: rng.poisson(np.exp(eta)),
-        "negativebinomial": lambda: rng.poisson(np.exp(eta + 0.7) * rng.gamma(2, 0.5, n)),
-        "gamma": lambda: np.exp(eta) * rng.gamma(1.5, 1 / 1.5, n),
-    }[family]()
+    data["y"] = drawn_response(family, eta, data.m, rng)
     return data, {"family": family, "offset": "o"} | (
         {"trials": "m"} if family == "binomial" else {}
     )
