@@ -29,7 +29,8 @@ class Spec:
     """All that was learnt from the formula and the table, which is enough to encode new rows.
 
     `extra_columns` names the columns that held the weights, the offset or the trials, and
-    `formula_extras` has those that the formula gives.
+    `formula_extras` has those that the formula gives. `block` is the column of an experiment's
+    blocks.
     """
 
     formula: str
@@ -42,6 +43,7 @@ class Spec:
     excluded: tuple[str, ...]
     mean_weight: float
     variance: VarianceFunction | None = None
+    block: str | None = None
 
     def max_rank(self, n_rows: int) -> int:
         """Give the largest rank of a possible model. A free scale needs a row to estimate it."""

@@ -42,6 +42,16 @@ _OPERATORS: dict[type, Callable[..., np.ndarray]] = {
     ast.And: np.logical_and,
     ast.Or: np.logical_or,
 }
+_INVERSES: dict[str, Any] = {"I": np.positive, "exp": np.log, "log": np.exp, "log1p": np.expm1}
+_INVERSES |= {"log2": np.exp2, "log10": lambda y: 10**y, "sqrt": np.square, "logit": special.expit}
+# Given the result y and the other operand c: the left operand, and the right one.
+_SOLVED: dict[type, tuple[Any, Any]] = {
+    ast.Add: (np.subtract, np.subtract),
+    ast.Sub: (np.add, lambda y, c: c - y),
+    ast.Mult: (np.divide, np.divide),
+    ast.Div: (np.multiply, lambda y, c: c / y),
+    ast.Pow: (lambda y, c: np.sign(y) * abs(y) ** (1 / c), lambda y, c: np.log(y) / np.log(c)),
+}
 _SYMBOLS = {"^": "**", "&": "and", "|": "or", "np.pi": "pi"}
 _TRUTHS = {x: word for word in ("True", "False") for x in (word, word.upper(), word[0])}
 _MAX_PIECES = 200
@@ -84,6 +94,11 @@ class Variable:
     def evaluate(self, read: Reader) -> np.ndarray:
         """Compute the values."""
         return self._expression.evaluate(read) if self.computed else read(self.name)
+
+    def undone(self, values: np.ndarray) -> np.ndarray:
+        """Give the values of the one column that lead to these, or NaN if there is no telling."""
+        with np.errstate(all="ignore"):
+            return self._expression.undone(values) if self.computed else values
 
 
 class Expression:
@@ -160,6 +175,25 @@ class Expression:
             "column first"
         )
 
+    def undone(self, values: np.ndarray, node: ast.expr | None = None) -> np.ndarray:
+        """Solve for a column that occurs once, within functions that are one to one."""
+        node = node or self.tree
+        if sum(map(_is_column, ast.walk(node))) != 1:
+            return np.nan * values
+        match node:
+            case ast.Name():
+                return values
+            case ast.Call(ast.Name(name), [inner]) if name in _INVERSES:
+                return self.undone(_INVERSES[name](values), inner)
+            case ast.UnaryOp(op, inner):
+                return self.undone(_OPERATORS[type(op)](values), inner)
+            case ast.BinOp(left, op, right) if type(op) in _SOLVED:
+                side = int(any(map(_is_column, ast.walk(right))))
+                other = self.evaluate(lambda *_: np.ones(1), (right, left)[side])
+                if not (isinstance(op, ast.Pow) and side == 0 and other % 2 == 0):
+                    return self.undone(_SOLVED[type(op)][side](values, other), (left, right)[side])
+        return np.nan * values
+
     def refusal(self, reason: str) -> HeredityError:
         """Explain why the call cannot be used."""
         shown = self._text if len(self._text) <= 60 else self._text[:57] + "..."
@@ -188,6 +222,10 @@ class Expression:
 
     def _column(self, node: Any) -> str:
         return self.columns[int(node.id[1:])]
+
+
+def _is_column(node: ast.AST) -> bool:
+    return isinstance(node, ast.Name) and node.id.startswith("_")
 
 
 class _InOneSpelling(ast.NodeTransformer):

@@ -116,7 +116,7 @@ def _curve_values(section: Section, k: int, given: Any, notes: list[str]) -> np.
     """Give the second predictor's value on each curve."""
     if given is not None:
         several = isinstance(given, Iterable) and not isinstance(given, str)
-        values = [section.encode(k, value) for value in (given if several else [given])]
+        values = [section.encode("at", k, value) for value in (given if several else [given])]
         if not 1 <= len(values) <= _MOST_CURVES:
             raise HeredityError(
                 f"at must give {section.names[k]} from 1 to {_MOST_CURVES} values, one for each "

@@ -1,67 +1,38 @@
 """A section through the predictors: some vary, and the others are held at one value."""
 
-import datetime
 import math
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib import dates
 from matplotlib.axis import Axis
 
 from pymc_heredity.answers.averaging import Average
 from pymc_heredity.answers.prediction import at_rows
 from pymc_heredity.design.data import DesignData, Rows
-from pymc_heredity.design.table import Table
-from pymc_heredity.errors import HeredityError, listing, suggestion
+from pymc_heredity.design.region import DAY, EPOCH, Region
+from pymc_heredity.errors import HeredityError, listing
 from pymc_heredity.plots.text import NORMAL
-from pymc_heredity.space.labels import quote
 
-_EPOCH = np.datetime64("1970-01-01T00:00:00")
-_DAY = 86_400
 # The days that, with a margin, lie in the years 1 to 9999, beyond which Matplotlib fails.
 _CALENDAR = -600_000, 2_700_000
 
 
-class Section:
+class Section(Region):
     """Rows of predictor values. Unless set, a predictor is at its median or commonest level.
 
     A predictor such as ``log(x)`` beside ``x`` itself is not held: it follows ``x``.
     """
 
     def __init__(self, design: DesignData) -> None:
-        self.design, self.names = design, design.space.predictors
-        self.predictors = design.encoding.predictors
+        super().__init__(design)
         self._held = np.median(design.rows.values, axis=0)
         for j, predictor in enumerate(self.predictors):
             if predictor.levels is not None:
                 self._held[j] = self.counts(j).argmax()
         self._chosen: list[int] = []
         self._has_gaps = False
-        numeric = {j: p.variable for j, p in enumerate(self.predictors) if p.levels is None}
-        self._plain = {v.name: j for j, v in numeric.items() if not v.computed}
-        self._followers = [
-            j for j, v in numeric.items() if v.computed and set(v.columns) <= set(self._plain)
-        ]
-
-    def find(self, argument: str, name: object) -> int:
-        """Give the position of the predictor that an argument names."""
-        if not isinstance(name, str):
-            raise HeredityError(f"{argument} must be the name of a predictor, not {name!r}.")
-        found = [j for j, known in enumerate(self.names) if name in (known, quote(known))]
-        if not found:
-            raise HeredityError(
-                f"{argument} names {name!r}, which is not a predictor. "
-                + suggestion(name, self.names)
-            )
-        if found[0] in self._followers:
-            sources = listing(self.predictors[found[0]].variable.columns)
-            raise HeredityError(
-                f"{argument} names {name}, which follows from {sources}. Name {sources} instead."
-            )
-        return found[0]
 
     def settings(self, at: Mapping[str, Any] | None) -> dict[int, Any]:
         """Key the argument `at` by the predictors' positions."""
@@ -74,26 +45,8 @@ class Section:
         for j, value in settings.items():
             if j in varied:
                 raise HeredityError(f"{self.names[j]} varies in this plot, so at cannot hold it.")
-            self._held[j] = self.encode(j, value)
+            self._held[j] = self.encode("at", j, value)
             self._chosen.append(j)
-
-    def encode(self, j: int, value: Any) -> float:
-        """Turn one of the user's values into a number, or a level's number."""
-        name, levels = self.names[j], self.predictors[j].levels
-        if self.predictors[j].is_date:
-            return _days(name, value)
-        if levels is None:
-            if not isinstance(value, numbers.Real) or not math.isfinite(value):
-                raise HeredityError(f"at must give {name} one finite number, not {value!r}.")
-            return float(value)
-        # A table spells the level as the fit did, whether it comes as 2, 2.0 or "2".
-        found = Table({"level": [value]}).factor("level")[1] if np.isscalar(value) else []
-        if not found or found[0] not in levels:
-            raise HeredityError(
-                f"at must give {name} one of its levels, {listing(map(repr, levels))}, "
-                f"not {value!r}."
-            )
-        return float(levels.index(found[0]))
 
     def text(self, j: int, value: float) -> str:
         """Write a value or a level."""
@@ -103,7 +56,7 @@ class Section:
         if self.predictors[j].is_date:
             # The median of whole days may fall at a noon that means nothing.
             unit = "s" if (self.design.rows.values[:, j] % 1).any() else "D"
-            moment = _EPOCH + np.timedelta64(round(value * _DAY), "s")
+            moment = EPOCH + np.timedelta64(round(value * DAY), "s")
             return str(moment.astype(f"datetime64[{unit}]")).replace("T", " ")
         low, high = self.span(j)
         # Enough digits to place the value in its range, as for a year.
@@ -112,7 +65,7 @@ class Section:
 
     def origin(self, j: int) -> float:
         """Give where a predictor's zero lies on an axis. Matplotlib's for dates is a setting."""
-        return float(dates.date2num(_EPOCH)) if self.predictors[j].is_date else 0.0
+        return float(dates.date2num(EPOCH)) if self.predictors[j].is_date else 0.0
 
     def mark(self, axis: Axis, j: int) -> None:
         """Give an axis the ticks of a calendar, if its predictor holds dates."""
@@ -121,10 +74,6 @@ class Section:
             axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))
             axis.set_major_formatter(dates.ConciseDateFormatter(locator))
             axis.get_offset_text().set_fontsize(NORMAL)
-
-    def span(self, j: int) -> tuple[float, float]:
-        """Give a predictor's range in the data."""
-        return self.design.rows.values[:, j].min(), self.design.rows.values[:, j].max()
 
     def counts(self, j: int) -> np.ndarray:
         """Count the rows at each level of a factor."""
@@ -144,18 +93,15 @@ class Section:
         columns = np.broadcast_arrays(*varied.values())
         rows = np.tile(self._held, (columns[0].size, 1))
         rows[:, list(varied)] = np.column_stack([column.ravel() for column in columns])
-        for j in self._followers:
-            values = self.predictors[j].variable.evaluate(
-                lambda name, *_: rows[:, self._plain[name]]
-            )
-            rows[:, j] = np.where(np.isfinite(values), values, np.nan)
+        rows = self.followed(rows)
+        for j in self.followers:
             if np.isnan(rows[:, j]).all():
                 raise HeredityError(f"{self.names[j]} is undefined at these values. Change at.")
         return Rows(rows)
 
     def notes(self, varied: list[int]) -> list[str]:
         """Say where the other predictors are held, the user's choices first."""
-        unlisted = {*self._chosen, *varied, *self._followers}
+        unlisted = {*self._chosen, *varied, *self.followers}
         held = [*self._chosen, *(j for j in range(len(self.names)) if j not in unlisted)]
         # The spaces do not break, so that a name stays on one line with its value.
         places = [f"{self.names[j]}\u00a0=\u00a0{self.text(j, self._held[j])}" for j in held]
@@ -172,13 +118,3 @@ class Section:
         notes += ["Blank where the data cannot estimate it."] * self._has_gaps
         notes += ["Group effects are zero."] * bool(self.design.spec.groupings)
         return notes + ["The offset is zero."] * ("offset" in self.design.rows.extras)
-
-
-def _days(name: str, value: Any) -> float:
-    """Count the days to a date, as the fit did. Text must be ISO: 03/04 can be read two ways."""
-    moment = pd.NaT
-    if isinstance(value, str | datetime.date | np.datetime64):
-        moment = pd.to_datetime(value, format="ISO8601", errors="coerce")
-    if moment is pd.NaT:
-        raise HeredityError(f"at must give {name} one date, such as '2024-01-31', not {value!r}.")
-    return float(Table({name: [moment]}).numbers(name)[0])

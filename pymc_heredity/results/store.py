@@ -240,6 +240,7 @@ def _write_design(design: DesignData, arrays: dict[str, Any]) -> dict[str, Any]:
         "family": {"name": spec.family.name, **asdict(spec.family)},
         "mean_weight": spec.mean_weight,
         "variance": spec.variance and asdict(spec.variance),
+        "block": spec.block,
         "exclude": spec.excluded,
         "extra_columns": spec.extra_columns,
         "formula_extras": {role: asdict(x) for role, x in spec.formula_extras.items()},
@@ -270,6 +271,7 @@ def _read_design(
         saved["exclude"],
         saved["mean_weight"],
         saved.get("variance") and _read_variance(**saved["variance"]),
+        saved.get("block"),
     )
     roles = [role for role in ROLES if role in group] + [*spec.formula_extras]
     extras = {role: group[role].values for role in roles}
