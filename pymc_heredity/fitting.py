@@ -4,6 +4,7 @@ import inspect
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -24,7 +25,12 @@ from pymc_heredity.errors import (
     warn,
 )
 from pymc_heredity.marginals.choice import marginal_of
-from pymc_heredity.priors.coefficient import CoefficientPrior, Intrinsic, check_coefficient_prior
+from pymc_heredity.priors.coefficient import (
+    CoefficientPrior,
+    Intrinsic,
+    ZellnerSiow,
+    check_coefficient_prior,
+)
 from pymc_heredity.priors.model import HLP, HOP, MixturePrior, ModelPrior, check_model_prior
 from pymc_heredity.results.build import new_result
 from pymc_heredity.results.posterior import Posterior
@@ -33,6 +39,7 @@ from pymc_heredity.sampling.exploration import (
     is_cheap_to_enumerate,
     sample_models,
 )
+from pymc_heredity.sampling.faulty_run import with_faulty_run_discounted
 from pymc_heredity.sampling.pilot import with_fitted_noise
 from pymc_heredity.sampling.rounds import DEFAULT_PRECISION
 from pymc_heredity.sampling.workers import Schedule, available_cpus, single_threaded_blas
@@ -40,8 +47,15 @@ from pymc_heredity.search.runtime.jit import announcing_compilation
 from pymc_heredity.search.walk.jumps import JUMPS
 from pymc_heredity.search.walk.settings import Settings
 from pymc_heredity.space.labels import as_list
+from pymc_heredity.space.space import HEREDITIES, Space
 
-_DEFAULT_PRIOR = HOP()
+
+class _Unsaid(str):
+    """A default, which unlike the same word from the user gives way to ``experiment=True``."""
+
+
+_STRONG, _CONSTANT = _Unsaid("strong"), _Unsaid("constant")
+_DEFAULT_PRIOR, _DEFAULT_COEF_PRIOR = HOP(), Intrinsic()
 # Under HLP the squares that a curve brings in do not make interactions more probable.
 _FLEXIBLE_PRIOR = MixturePrior([HLP(), HLP(1, 1)], [0.8, 0.2])
 
@@ -51,13 +65,13 @@ def fit(
     data: Any,
     *,
     degree: int | None = None,
-    heredity: str = "strong",
+    heredity: str = _STRONG,
     base: Iterable[str] = (),
     exclude: Iterable[str] = (),
     max_size: int | None = None,
     standardize: bool = True,
     prior: ModelPrior = _DEFAULT_PRIOR,
-    coef_prior: CoefficientPrior = Intrinsic(),
+    coef_prior: CoefficientPrior = _DEFAULT_COEF_PRIOR,
     family: str = "gaussian",
     link: str | None = None,
     weights: Any = None,
@@ -65,7 +79,9 @@ def fit(
     trials: Any = None,
     flexible: bool = False,
     smooth: bool | Iterable[str] = False,
-    variance: str = "constant",
+    variance: str = _CONSTANT,
+    experiment: bool = False,
+    block: str | None = None,
     method: str = "auto",
     precision: float | None = DEFAULT_PRECISION,
     draws: int = 1000,
@@ -105,6 +121,14 @@ def fit(
     variance : {"constant", "fitted"}
         ``"fitted"`` lets the noise vary with the fitted value and with the predictors. Like the
         tails of ``family="t"``, it is estimated before the search and then taken as known.
+    experiment : bool
+        Analyse a designed experiment. This changes defaults, and whatever you give stands: a
+        formula of main effects gets ``degree=2``, heredity is weak, `prior` is a mixture that suits
+        few runs, and `coef_prior` is `ZellnerSiow`. A column named like ``block`` is the `block`,
+        and predictors with a constant sum get Scheffé's model of a mixture. Unless `variance` is
+        given, one run that is probably faulty counts for little, with a notice.
+    block : str, optional
+        The column of an experiment's blocks: a factor in every model, without interactions.
     prior : HUP, HIP, HOP, HLP, HTP, EPP or MixturePrior
         The prior on models.
     coef_prior : Intrinsic, GPrior, ZellnerSiow, HyperG, HyperGN or Robust
@@ -159,6 +183,7 @@ def fit(
     fits_variance = check_choice("variance", variance, ("constant", "fitted")) == "fitted"
     flexible = check_flag("flexible", flexible)
     smooth = as_list(smooth) if isinstance(smooth, Iterable) else check_flag("smooth", smooth)
+    experiment = check_flag("experiment", experiment)
     max_size = None if max_size is None else check_count("max_size", max_size)
     check_model_prior(prior)
     check_coefficient_prior(coef_prior)
@@ -176,17 +201,28 @@ def fit(
             f'thin={thin} fixes the length of the run, so precision has no effect. Use thin="auto".'
         )
     rng = check_seed(random_seed)
-    space = degree, heredity, base, exclude, standardize
-    options = Options(*space, family, link, weights, offset, trials, smooth, flexible, max_size)
+    rule = (
+        None
+        if experiment and heredity is _STRONG
+        else check_choice("heredity", heredity, HEREDITIES)
+    )
+    space = degree, rule and str(rule), base, exclude, standardize
+    response = family, link, weights, offset, trials
+    options = Options(*space, *response, smooth, flexible, max_size, experiment, block)
     if client is None:
         client = active_client(data)
     elif not hasattr(client, "scatter") or client.status != "running":
         raise HeredityError(f"client must be a running dask.distributed.Client, not {client!r}.")
     with single_threaded_blas(), announcing_compilation(schedule.progressbar):
         design = design_from(formula, data, options, schedule.cores, client, fits_variance)
+        if experiment:
+            prior = _experiment_prior(design.space) if prior is _DEFAULT_PRIOR else prior
+            coef_prior = ZellnerSiow() if coef_prior is _DEFAULT_COEF_PRIOR else coef_prior
         if flexible and prior is _DEFAULT_PRIOR and design.reduction.n > TINY:
             prior = _FLEXIBLE_PRIOR
         design = with_fitted_noise(design, prior, coef_prior, fits_variance, flexible)
+        if experiment and variance is _CONSTANT:
+            design = with_faulty_run_discounted(design, prior, coef_prior)
         marginal = marginal_of(design, coef_prior)
         if method == "auto":
             method = "exact" if is_cheap_to_enumerate(marginal) else "mcmc"
@@ -197,12 +233,13 @@ def fit(
             run, stats = sample_models(marginal, prior, schedule, settings, rng, client)
         record = _record(method, schedule, settings, random_seed)
         if flexible or fits_variance or smooth:
-            record |= {
-                "flexible": flexible,
-                "smooth": smooth,
-                "variance": variance,
-                "family": family,
-            }
+            record |= {"flexible": flexible, "smooth": smooth, "family": family}
+        given = {
+            "experiment": experiment,
+            "block": block,
+            "variance": variance is not _CONSTANT and variance,
+        }
+        record |= {name: value for name, value in given.items() if value}
         run = replace(run, settings=record | run.settings)
         idata = new_result(run, stats)
         # After Ctrl-C, which has warned already, the user is waiting.
@@ -213,6 +250,14 @@ def fit(
             except KeyboardInterrupt:
                 warn("The checks were interrupted. Run them with ph.diagnose and ph.check.")
     return idata
+
+
+def _experiment_prior(space: Space) -> ModelPrior:
+    """Mix "next to nothing acts", "a few factors do" and "much does". See docs/experiments.md."""
+    hlp, main = partial(HLP, parent_penalty=space.heredity == "weak"), (1, 1)
+    if not (space.graph.order == 1).any():
+        return MixturePrior([hlp(), hlp(2, 3)], [0.8, 0.2])
+    return MixturePrior([hlp({main: 0.3}), hlp({main: 4}, {main: 6}), hlp(2, 3)], [0.5, 0.4, 0.1])
 
 
 def _record(method: str, schedule: Schedule, settings: Settings, seed: Any) -> dict[str, Any]:

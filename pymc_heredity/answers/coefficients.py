@@ -48,7 +48,8 @@ def coefficients(
         only under weak heredity. For a single model, columns that are zero are not listed. A
         coefficient that an empty cell leaves open is NaN, with a warning. Ordered categories have
         thresholds, such as ``threshold[low|high]``, in place of the intercept. For `Coefficients`
-        there is neither, and a single model must be one that was drawn.
+        there is neither, and a single model must be one that was drawn. Scheffé's model of a
+        mixture has no intercept, and is never standardised.
     """
     prob, standardize = check_number("prob", prob, 0, 1), check_flag("standardize", standardize)
     table = table_of(posterior_of(idata), using, prob, standardize)
@@ -69,7 +70,7 @@ def table_of(posterior: Posterior, using: Using, prob: float, standardize: bool)
 def coefficient_table(average: Average, prob: float, standardize: bool = False) -> pd.DataFrame:
     """Tabulate the coefficients of an average."""
     design = average.design
-    units = design.encoding.change_of_units(standardized=standardize)
+    units = design.spec.reported_units(standardized=standardize)
     included = included_columns(average)
     implied = (included @ (units != 0).T.astype(np.float32) > 0) & ~included
     table = pd.DataFrame(
@@ -85,7 +86,7 @@ def coefficient_table(average: Average, prob: float, standardize: bool = False) 
     table.iloc[inestimable_columns(average, standardize, prob), :4] = np.nan
     table = table[(included | implied)[0]] if len(average.weights) == 1 else table
     if not isinstance(average, DrawAverage) or "threshold" not in average.parameters.others:
-        return table
+        return table if design.spec.mixture is None else table.iloc[1:]
     # They are open just if the intercept is.
     drawn = _thresholds(average, units) + 0 * table["mean"].iloc[0]
     bounds = np.quantile(drawn, tail_levels(prob), axis=0)
@@ -109,7 +110,7 @@ def inestimable_columns(average: Average, standardize: bool, prob: float) -> np.
     of_levels, found = np.append(False, encoding.has_factor), np.zeros(encoding.n_columns + 1, bool)
     if not of_levels.any():
         return found
-    units = encoding.change_of_units(standardized=standardize)
+    units = average.design.spec.reported_units(standardized=standardize)
     for rows, _, weight in by_estimating_models(average, units):
         found[rows] = weight > (1 - prob) / 2 and of_levels[rows].any()
     return found
@@ -130,8 +131,8 @@ def coefficient_labels(average: Average) -> list[str]:
 
 def equation(average: Average) -> str:
     """Write the posterior mean in the data's units, with the digits needed to evaluate it."""
-    design = average.design
-    means = average.mean(units := design.encoding.change_of_units(standardized=False))
+    design, spec = average.design, average.design.spec
+    means = average.mean(units := design.spec.reported_units(standardized=False))
     rows = design.rows.values[:: 1 + len(design.rows.values) // 500]
     columns = design.encoding.with_intercept(rows, raw=True)
     is_measured = design.family.is_least_squares or design.family.takes_censoring
@@ -154,7 +155,8 @@ def equation(average: Average) -> str:
         f"+ ({effect})" for grouping in design.spec.groupings for effect in grouping.term.effects
     ]
     if not design.family.is_ordered:
-        return " ".join(parts)
+        text = " ".join(parts)
+        return text.replace(" = 0 + ", " = ").replace(" = 0 - ", " = -") if spec.mixture else text
     assert isinstance(average, DrawAverage)
     cuts = zip(threshold_labels(design), _thresholds(average, units).mean(axis=0), strict=True)
     return (

@@ -58,7 +58,7 @@ class Assumptions:
         self._has_noise = self._design.family.is_least_squares
         self._may_reweight = self._has_noise and not self._design.spec.groupings
         self._tests_variance = not chose_noise and self._design.spec.variance is None
-        self._tests_tails = not chose_noise and not self._design.family.has_heavy_tails
+        self._tests_tails = not chose_noise and self._design.rows.working is None
 
     def findings(self) -> Iterator[Finding]:
         """Yield the checks that the family and the rows allow."""
@@ -193,18 +193,21 @@ class Assumptions:
     def _outliers(self) -> Finding:
         if self._design.family.has_heavy_tails:
             return Finding("outliers", "The tails are heavy, and the fit allows for that.")
-        noise = self._noise
+        noise, rows = self._noise, self._design.rows
+        if rows.working is not None:
+            faulty = _rows(rows.positions[rows.working.discount < 1])
+            return Finding("outliers", f"The fit allows for a fault in {faulty}.")
         if not (self._tests_tails and self._seems_heavy and noise and np.isfinite(noise.dof)):
             return Finding("outliers", "No row is far from the fit.")
         far = np.argsort(-abs(noise.z))[: int((abs(noise.z) > _GAIN).sum()) or 1]
-        rows = self._working.rows.positions[far]
-        finding = f"The noise has heavy tails. Farthest from the fit: {_rows(rows)}."
+        positions = self._working.rows.positions[far]
+        finding = f"The noise has heavy tails. Farthest from the fit: {_rows(positions)}."
         remedy = f'{FLEXIBLE}, or with family="t".'
         if self._design.reduction.n < FEWEST_ROWS:
             remedy = 'Check those rows, or fit with family="t".'
         if not self._may_reweight:
             remedy = "Check those rows, or transform the response."
-        return Finding("outliers", finding, remedy, rows=rows)
+        return Finding("outliers", finding, remedy, rows=positions)
 
     def _influence(self) -> Finding | None:
         """Find the rows whose Cook's distance is above one."""

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_heredity.design.encoding import Encoding, mean_and_sd, weighted_blocks
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.groups import Grouping
+from pymc_heredity.design.layout import Mixture
 from pymc_heredity.design.noise import VarianceFunction, Working
 from pymc_heredity.design.reduction import Reduction
 from pymc_heredity.design.resolution import resolution
@@ -30,7 +31,7 @@ class Spec:
 
     `extra_columns` names the columns that held the weights, the offset or the trials, and
     `formula_extras` has those that the formula gives. `block` is the column of an experiment's
-    blocks.
+    blocks, and `mixture` is there if the model is Scheffé's.
     """
 
     formula: str
@@ -44,6 +45,17 @@ class Spec:
     mean_weight: float
     variance: VarianceFunction | None = None
     block: str | None = None
+    mixture: Mixture | None = None
+
+    def reported_units(self, *, standardized: bool) -> np.ndarray:
+        """Give `Encoding.change_of_units`, in which a mixture's components take the intercept."""
+        units = self.encoding.change_of_units(standardized=standardized and not self.mixture)
+        if self.mixture is not None:
+            for j in self.mixture.components:
+                row = 1 + self.encoding.monomials.index((int(self.encoding.starts[j]),))
+                units[row] += units[0] / self.mixture.total
+            units[0] = 0
+        return units
 
     def max_rank(self, n_rows: int) -> int:
         """Give the largest rank of a possible model. A free scale needs a row to estimate it."""

@@ -61,6 +61,7 @@ class Formula:
         The variables that are shifted or scaled somewhere, and so must be numbers.
     smooth : list
         The variables that are written as curves.
+    has_dot : bool
     notices : list of str
     """
 
@@ -90,6 +91,7 @@ class Formula:
         self._origins = _shared_origins(self._right, calls)
         self.rescaled = {variable for call in calls for variable in call.rescaled}
         self.smooth = [self._origins.get(x.factors[0], x.factors[0]) for x in calls if x.is_spline]
+        self.has_dot = _has_dot(self._right)
         self.notices = _curve_notices(self._right, tokens) if self.smooth else []
 
     def merge_factors(self, is_factor: Callable[[str], bool]) -> None:
@@ -148,7 +150,7 @@ def _shared_origins(right: Any, calls: list[Call]) -> dict[Variable, Variable]:
     added, every = (
         {v for token in _tokens(right, x) for v in _factors(token)} for x in (False, True)
     )
-    has_dot = any(token.token == "." for token in _tokens(right, False))
+    has_dot = _has_dot(right)
     if has_dot:
         added |= {origin for origin in origins.values() if not origin.computed} - every
     n_forms = Counter(origins.get(variable, variable) for variable in added)
@@ -156,6 +158,10 @@ def _shared_origins(right: Any, calls: list[Call]) -> dict[Variable, Variable]:
     kept = {origins.get(v, v): v for v in added if n_forms[origins.get(v, v)] == 1}
     forms = {v: origins.get(v, v) for v in every if not has_dot or n_forms[origins.get(v, v)] > 1}
     return {variable: kept.get(origin, origin) for variable, origin in forms.items()}
+
+
+def _has_dot(right: Any) -> bool:
+    return any(token.token == "." for token in _tokens(right, False))
 
 
 def _curve_notices(right: Any, tokens: list[Token]) -> list[str]:
@@ -371,5 +377,6 @@ def _exponent(node: Any) -> int:
 def _no_intercept() -> HeredityError:
     return HeredityError(
         "The intercept is in every model: remove '- 1' or '+ 0' from the formula. Without it, the "
-        "probabilities would depend on where each variable's zero is."
+        "probabilities would depend on where each variable's zero is. For a mixture, "
+        "experiment=True gives Scheffé's form."
     )

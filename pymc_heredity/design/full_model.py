@@ -17,9 +17,16 @@ from pymc_heredity.space.space import HEREDITIES, Space, SpaceSpec, check_degree
 
 
 def build_space(
-    used: Usable, degree: int | None, heredity: str, max_size: int | None
+    used: Usable,
+    degree: int | None,
+    heredity: str,
+    max_size: int | None,
+    components: tuple[int, ...] = (),
 ) -> tuple[Space, list[str]]:
-    """Give the space, and a notice for each of the formula's own terms that it lacks."""
+    """Give the space, and a notice for each of the formula's own terms that it lacks.
+
+    The `components` of a mixture are in the base. They need no powers, as their products span them.
+    """
     names = tuple(variable.name for variable in used.predictors)
     if not names:
         raise HeredityError(" ".join([*used.notices, "The formula has no usable predictor."]))
@@ -41,7 +48,8 @@ def build_space(
     kept, removed = renumber(used.terms.kept), usable(used.terms.removed)
     _check_subtractions(kept, removed, usable(used.exclude), vocabulary)
 
-    caps = tuple(map(_highest_power, used.predictors.values()))
+    highest = map(_highest_power, used.predictors.values())
+    caps = tuple(1 if j in components else power for j, power in enumerate(highest))
 
     def supported(term: Monomial) -> bool:
         return all(power <= caps[i] for i, power in powers(term))
@@ -50,7 +58,7 @@ def build_space(
     if beyond := [vocabulary.label(term) for term in kept if not supported(term)]:
         notices.append(
             f"Left out {listing(beyond)}: a factor has no powers, and a predictor with k distinct "
-            "values has none above k - 1."
+            f"values has none above k - 1.{' Nor has a component any.' * bool(components)}"
         )
     excluded = [term for term in usable(used.exclude) if supported(term)]
     if degree is not None:
@@ -58,13 +66,19 @@ def build_space(
         if above := [vocabulary.label(term) for term in kept if len(term) > degree]:
             notices.append(f"Left out {listing(above)}: the order is above degree={degree}.")
         excluded += [term for term in removed if supported(term) and len(term) <= degree]
+    if used.block is not None:
+        block = position[used.block]
+        kept = [tuple(i for i in term if i != block) or (block,) for term in kept]
+        excluded = [term for term in excluded if block not in term]
+        others = [j for j in range(len(names)) if j != block and (degree or 0) > 1]
+        excluded += [(min(j, block), max(j, block)) for j in others]
     spec = SpaceSpec(
         names=names,
         heredity=check_choice("heredity", heredity, HEREDITIES),
         caps=caps,
         degree=degree,
         terms=tuple(kept) if degree is None else (),
-        base=tuple(renumber(used.base)),
+        base=(*renumber(used.base), *((j,) for j in components)),
         exclude=tuple(excluded),
         max_size=max_size,
     )

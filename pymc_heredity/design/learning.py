@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_heredity.design import experiment
 from pymc_heredity.design.aliasing import alias_notices
 from pymc_heredity.design.censoring import censoring_notices
 from pymc_heredity.design.data import MAX_COLUMNS, DesignData, Rows, Spec, reduced
@@ -12,11 +13,13 @@ from pymc_heredity.design.encoding import Encoding, Predictor, mean_and_sd
 from pymc_heredity.design.formula import Formula
 from pymc_heredity.design.full_model import build_space, with_curves
 from pymc_heredity.design.groups import Grouping
+from pymc_heredity.design.layout import Mixture
 from pymc_heredity.design.response import ROLES, is_binary
 from pymc_heredity.design.table import formula_and_table
 from pymc_heredity.design.usable import Usable
 from pymc_heredity.errors import HeredityError, check_flag, warn
 from pymc_heredity.families import family_of
+from pymc_heredity.space.space import Space
 
 TINY = 20
 """With no more rows than this, ``flexible=True`` gives the plain analysis."""
@@ -40,6 +43,8 @@ class Options(NamedTuple):
     smooth: Any = False
     flexible: bool = False
     max_size: int | None = None
+    experiment: bool = False
+    block: Any = None
 
 
 def design_in_memory(formula: Any, data: Any, options: Options) -> DesignData:
@@ -50,7 +55,8 @@ def design_in_memory(formula: Any, data: Any, options: Options) -> DesignData:
 
 def announced(design: DesignData, dropped: list[str]) -> DesignData:
     """Add the notices on dropped rows and aliased columns, and warn of every notice."""
-    notices = (*dropped, *design.notices, *alias_notices(design))
+    on_aliases = alias_notices(design) if design.spec.mixture is None else []
+    notices = (*dropped, *design.notices, *on_aliases)
     for notice in notices:
         warn(notice)
     return replace(design, notices=notices)
@@ -60,7 +66,7 @@ def learn(formula: Any, data: Any, options: Options) -> tuple[DesignData, list[s
     """Give the design with its notices on columns, and apart from it those on rows."""
     standardize = check_flag("standardize", options.standardize)
     text, table = formula_and_table(formula, data)
-    parsed = Formula(text, table.names)
+    parsed, block = experiment.with_block(text, table, options.block, options.experiment)
     if len(table) == 0:
         raise HeredityError("The data have no rows.")
     for variable in [parsed.response, *parsed.variables()]:
@@ -77,9 +83,10 @@ def learn(formula: Any, data: Any, options: Options) -> tuple[DesignData, list[s
     family.check_options(
         weights="weights" in given, trials="trials" in given, groups=bool(parsed.groups)
     )
-    used = Usable(parsed, table, family, given, options.base, options.exclude)
+    lists = options.base, options.exclude
+    used = Usable(parsed, table, family, given, *lists, block, options.experiment)
     family = family.with_levels(parsed.response.name, used.response.levels or ())
-    space, notices = build_space(used, options.degree, options.heredity, options.max_size)
+    space, mixture, notices = _space_of(used, options)
     smooth = options.smooth
     if smooth is False and options.flexible:
         smooth = len(used.rows) > TINY
@@ -90,6 +97,9 @@ def learn(formula: Any, data: Any, options: Options) -> tuple[DesignData, list[s
         replace(Predictor.learn(variable, read, repeats), curve=curve)
         for (variable, read), curve in zip(used.predictors.items(), curves, strict=True)
     )
+    if options.experiment:
+        read = (x.values for x in used.predictors.values())
+        predictors = tuple(map(experiment.coded, predictors, read))
     groups = [Grouping.learn(term, *x) for term, x in zip(parsed.groups, used.groups, strict=True)]
     values = np.column_stack([x.values for x in used.predictors.values()])
     rows = Rows(values, used.extras, tuple(x for _, x in groups), used.response.values, used.rows)
@@ -103,6 +113,8 @@ def learn(formula: Any, data: Any, options: Options) -> tuple[DesignData, list[s
         formula_extras=parsed.extras,
         excluded=used.excluded_labels,
         mean_weight=mean_and_sd(rows.extras["weights"])[0] if "weights" in given else 1.0,
+        block=block if used.block else None,
+        mixture=mixture,
     )
     _check_width(spec.encoding, is_wide := spec.is_wide_for(len(rows.y)))
     notices += on_curves + family.notices(parsed.response.name, rows.y, rows.trials)
@@ -110,6 +122,24 @@ def learn(formula: Any, data: Any, options: Options) -> tuple[DesignData, list[s
     if "censoring" in given:
         notices += censoring_notices(parsed.response.name, rows.censoring, design.reduction.p0)
     return replace(design, notices=(*used.notices, *notices)), used.dropped
+
+
+def _space_of(used: Usable, options: Options) -> tuple[Space, Mixture | None, list[str]]:
+    """Give the space, any mixture that it is made for, and the notices on both."""
+    degree, heredity, mixture = options.degree, options.heredity, experiment.mixture_in(used)
+    notices = [experiment.describe(mixture, used, options.experiment)] if mixture else []
+    mixture = mixture if options.experiment else None
+    if mixture is not None:
+        experiment.make_exact(mixture, used)
+    if options.experiment:
+        degree = 2 if degree is None and all(len(x) == 1 for x in used.terms.kept) else degree
+        # Under weak heredity a product of components would depend on their centres.
+        heredity = heredity or ("strong" if mixture else "weak")
+    if used.block is not None and options.block is None:
+        notices.append(f"{used.block.name} is taken for blocks: in every model, with no products.")
+    components = mixture.components if mixture else ()
+    space, on_terms = build_space(used, degree, heredity, options.max_size, components)
+    return space, mixture, notices + on_terms
 
 
 def extras_of(formula: Formula, options: Options) -> dict[str, Any]:

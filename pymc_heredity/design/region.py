@@ -50,7 +50,7 @@ class Region:
     def mixture(self) -> Mixture | None:
         """The predictors whose sum is the same in every row, if there are any."""
         plain = [j for j in self._plain.values() if j != self.block]
-        return find_mixture(self.design.rows.values, plain)
+        return find_mixture(self.design.rows.values.T, plain)
 
     def find(self, argument: str, name: object) -> int:
         """Give the position of the predictor that an argument names."""

@@ -46,6 +46,7 @@ def design_from(
     family, parsed = family_of(options.family), Formula(formula, source.names)
     plain = family.is_least_squares and not parsed.groups and "censoring" not in parsed.extras
     needs_rows = needs_rows or options.flexible or family.has_heavy_tails
+    needs_rows = needs_rows or options.experiment or options.block is not None
     if source.n_rows > MAX_LOADED_ROWS and plain and by_name and not needs_rows:
         sample, columns = _from_representatives(formula, source, options)
         if not sample.is_wide:

@@ -13,6 +13,7 @@ from pymc_heredity.design.encoding import Values, read_numbers
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.formula import Formula, Terms
 from pymc_heredity.design.groups import read_levels
+from pymc_heredity.design.layout import BOOKKEEPING
 from pymc_heredity.design.levels import spelling_notices
 from pymc_heredity.design.response import check_extras, read_response, read_vector
 from pymc_heredity.design.table import Kind, Table
@@ -56,6 +57,8 @@ class Usable:
         Those of the weights, offset, trials and censoring that were `given`, in the same rows.
     groups : list
         Each group-level term's levels, and the values of its slopes' variables.
+    block : Variable or None
+        The factor of an experiment's blocks, which is in the base.
     """
 
     def __init__(
@@ -66,7 +69,10 @@ class Usable:
         given: dict[str, Any],
         base: Iterable[str],
         exclude: Iterable[str],
+        block: str | None = None,
+        is_experiment: bool = False,
     ) -> None:
+        self._block, self._is_experiment = block, is_experiment
         self.notices = list(formula.notices)
         self.dropped: list[str] = []
         self._table, self._formula, self._family = table, formula, family
@@ -87,6 +93,8 @@ class Usable:
         vocabulary = Vocabulary([variable.name for variable in self.terms.variables])
         self.base, self.base_curves = self._listed(base, vocabulary)
         self.base += [(self.terms.variables.index(variable),) for variable in self.base_curves]
+        blocks = [v for v in self.terms.variables if (v.factor_column or v.name) == block]
+        self.base += [(self.terms.variables.index(variable),) for variable in blocks]
         self.exclude, self.excluded_curves = self._listed(exclude, vocabulary, alone=True)
         self.excluded_labels = (
             *map(vocabulary.label, self.exclude),
@@ -112,6 +120,7 @@ class Usable:
             self.notices += spelling_notices(term.name, x.values, x.levels or (), table)
         self.rows = rows = self._complete_rows(required, extras)
         self.predictors = {v: self._with_reference(v, x.take(rows)) for v, x in self._read.items()}
+        self.block = next((variable for variable in blocks if variable in self.predictors), None)
         self.response = response.take(rows)
         empty = [x for x in response.levels or () if x not in (self.response.levels or ())]
         if family.is_ordered and empty:
@@ -163,7 +172,7 @@ class Usable:
     def _kind(self, variable: Variable) -> Kind:
         if variable.computed:
             return Kind.FACTOR if variable.factor_column else Kind.NUMBER
-        kind = self._table.kind(variable.name)
+        kind = Kind.FACTOR if variable.name == self._block else self._table.kind(variable.name)
         return Kind.NUMBER if kind is Kind.FACTOR and variable in self._formula.rescaled else kind
 
     def _values(self, variable: Variable, kind: Kind | None = None) -> Values:
@@ -181,6 +190,8 @@ class Usable:
         is_time = kind in (Kind.DATE, Kind.DURATION, Kind.DATE_AS_TEXT)
         if is_time and not named:
             return self._leave_out(name, "it holds dates")
+        if self._is_experiment and not named and BOOKKEEPING.fullmatch(name):
+            return self._leave_out(name, "it looks like a run sheet's bookkeeping")
         read = self._values(variable, kind)
         present = read.values[~np.isnan(read.values)]
         if len(present) == 0 and not named:

@@ -60,6 +60,7 @@ def plot_coefficients(
     standardize = check_flag("standardize", standardize)
     posterior = posterior_of(idata)
     run, average = posterior.run, coefficient_average(posterior, using, STRATA)
+    standardize = standardize and average.design.spec.mixture is None
     table, encoding = coefficient_table(average, prob, standardize), average.design.encoding
     table = table[table.index.isin(encoding.labels)]
     is_spline = table.index.isin(np.array(encoding.labels)[encoding.is_spline])
@@ -80,7 +81,7 @@ def plot_coefficients(
     notes += ["The curves are left out: plot_effect draws them."] * bool(is_spline.any())
     table, nonzero, rows = table.iloc[shown], nonzero[shown], np.arange(len(shown))
     position = {name: i for i, name in enumerate(coefficient_labels(average))}
-    units = encoding.change_of_units(standardized=standardize)
+    units = average.design.spec.reported_units(standardized=standardize)
     mixture = average.mixture(units[[position[name] for name in table.index]])
 
     names = Names.of(table.index)

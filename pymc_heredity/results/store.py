@@ -19,6 +19,7 @@ from pymc_heredity.design.data import DesignData, Rows, Spec
 from pymc_heredity.design.encoding import Encoding, Predictor
 from pymc_heredity.design.expressions import Variable
 from pymc_heredity.design.groups import Grouping, GroupTerm
+from pymc_heredity.design.layout import Mixture
 from pymc_heredity.design.noise import Trend, VarianceFunction, Working
 from pymc_heredity.design.reduction import Reduction
 from pymc_heredity.design.response import ROLES
@@ -241,6 +242,7 @@ def _write_design(design: DesignData, arrays: dict[str, Any]) -> dict[str, Any]:
         "mean_weight": spec.mean_weight,
         "variance": spec.variance and asdict(spec.variance),
         "block": spec.block,
+        "mixture": spec.mixture,
         "exclude": spec.excluded,
         "extra_columns": spec.extra_columns,
         "formula_extras": {role: asdict(x) for role, x in spec.formula_extras.items()},
@@ -272,6 +274,7 @@ def _read_design(
         saved["mean_weight"],
         saved.get("variance") and _read_variance(**saved["variance"]),
         saved.get("block"),
+        saved.get("mixture") and Mixture(*saved["mixture"]),
     )
     roles = [role for role in ROLES if role in group] + [*spec.formula_extras]
     extras = {role: group[role].values for role in roles}
