@@ -253,11 +253,13 @@ def fit(
 
 
 def _experiment_prior(space: Space) -> ModelPrior:
-    """Mix "next to nothing acts", "a few factors do" and "much does". See docs/experiments.md."""
+    """Mix priors under which little acts, two factors in five do, and half of all the terms do."""
     hlp, main = partial(HLP, parent_penalty=space.heredity == "weak"), (1, 1)
     if not (space.graph.order == 1).any():
-        return MixturePrior([hlp(), hlp(2, 3)], [0.8, 0.2])
-    return MixturePrior([hlp({main: 0.3}), hlp({main: 4}, {main: 6}), hlp(2, 3)], [0.5, 0.4, 0.1])
+        return MixturePrior([hlp(), hlp(2, 2)])
+    second = space.rows[space.graph.order == 2].tolist()
+    b = {main: 6} | {(2, len({*row[:2]})): 4 for row in second}
+    return MixturePrior([hlp({main: 0.3}), hlp({main: 4}, b), hlp(2, 2)], [0.5, 0.4, 0.1])
 
 
 def _record(method: str, schedule: Schedule, settings: Settings, seed: Any) -> dict[str, Any]:
