@@ -10,7 +10,6 @@ from pymc_heredity.design.layout import BLOCK_NAME, Mixture, find_mixture
 from pymc_heredity.design.table import Table
 from pymc_heredity.design.usable import Usable
 from pymc_heredity.errors import HeredityError, listing
-from pymc_heredity.space.labels import quote
 
 
 def with_block(text: str, table: Table, block: object, seeks: bool) -> tuple[Formula, str | None]:
@@ -30,7 +29,7 @@ def with_block(text: str, table: Table, block: object, seeks: bool) -> tuple[For
     table.column(block)
     if block in taken:
         raise HeredityError(f"{block} cannot be the block: it is the response or a grouping.")
-    return (formula if block in added else Formula(f"{text} + {quote(block)}", table.names)), block
+    return (formula if block in added else Formula(f"{text} + `{block}`", table.names)), block
 
 
 def mixture_in(used: Usable) -> Mixture | None:

@@ -1,5 +1,6 @@
 """Give each column of cells its type."""
 
+import re
 from collections import Counter
 from typing import Any
 
@@ -15,6 +16,8 @@ from pymc_heredity.reading.grid import Grid, matches
 from pymc_heredity.reading.numerals import OTHER, Numerals
 
 _BOOLEANS = {"true": True, "false": False}
+# The apostrophe that keeps a spreadsheet from running a cell, as in our own run sheets.
+_GUARDED = r"^'([=+\-@].*[^']|[+-])$"
 
 
 def build_frame(
@@ -22,6 +25,8 @@ def build_frame(
 ) -> pd.DataFrame:
     """Read the named columns in some rows, indexed by their places in the file."""
     index = pd.Index(grid.places[rows], name=grid.unit)
+    plain = {j: re.sub(_GUARDED, r"\1", name) for j, name in names.items()}
+    names = plain if len({*plain.values()}) == len(names) else names
     columns = [_Column(name, grid.column(j, rows), index) for j, name in names.items()]
     numeric = [column for column in columns if column.is_numeric]
     votes: Counter[str] = Counter()
@@ -47,6 +52,8 @@ class _Column:
     def __init__(self, name: str, cells: pa.Array, index: pd.Index) -> None:
         self.name, self._index = name, index
         encoded = pc.dictionary_encode(cells)
+        if matches(encoded.dictionary, _GUARDED).any():
+            encoded = pc.dictionary_encode(pc.replace_substring_regex(cells, _GUARDED, r"\1"))
         self._texts, self._codes = encoded.dictionary, encoded.indices.to_numpy()
         self._counts = np.bincount(self._codes)
         self._blank = matches(self._texts, "")
