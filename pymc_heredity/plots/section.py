@@ -33,6 +33,7 @@ class Section(Region):
                 self._held[j] = self.counts(j).argmax()
         self._chosen: list[int] = []
         self._has_gaps = False
+        self._makes_up: list[int] = []
 
     def settings(self, at: Mapping[str, Any] | None) -> dict[int, Any]:
         """Key the argument `at` by the predictors' positions."""
@@ -47,6 +48,14 @@ class Section(Region):
                 raise HeredityError(f"{self.names[j]} varies in this plot, so at cannot hold it.")
             self._held[j] = self.encode("at", j, value)
             self._chosen.append(j)
+
+    def hold_best(self, best: Mapping[int, float], varied: list[int]) -> None:
+        """Hold the rest at their best values. A mixture's make up its total in proportion."""
+        rest = [j for j in best if j not in (*varied, *self._chosen)]
+        self._held[rest] = [best[j] for j in rest]
+        if self.mixture and {*varied, *self._chosen} & {*self.mixture.components}:
+            self._makes_up = [j for j in self.mixture.components if j in rest]
+        self._chosen += [j for j in rest if j not in self._makes_up]
 
     def text(self, j: int, value: float) -> str:
         """Write a value or a level."""
@@ -93,19 +102,35 @@ class Section(Region):
         columns = np.broadcast_arrays(*varied.values())
         rows = np.tile(self._held, (columns[0].size, 1))
         rows[:, list(varied)] = np.column_stack([column.ravel() for column in columns])
-        rows = self.followed(rows)
+        rows = self.followed(self._blended(rows))
         for j in self.followers:
             if np.isnan(rows[:, j]).all():
                 raise HeredityError(f"{self.names[j]} is undefined at these values. Change at.")
         return Rows(rows)
 
+    def _blended(self, rows: np.ndarray) -> np.ndarray:
+        if self.mixture is None or not (own := self._makes_up):
+            return rows
+        low, high = np.array([self.span(j) for j in own]).T
+        others = [j for j in self.mixture.components if j not in own]
+        spare = self.mixture.total - rows[:, others].sum(axis=1) - low.sum()
+        shares = np.maximum(self._held[own] - low, 1e-9 * (high - low))
+        rows[:, own] = low + spare[:, None] * shares / shares.sum()
+        slack = 1e-9 * self.mixture.total
+        rows[(spare < -slack) | (rows[:, own] > high + slack).any(axis=1)] = np.nan
+        return rows
+
     def notes(self, varied: list[int]) -> list[str]:
         """Say where the other predictors are held, the user's choices first."""
-        unlisted = {*self._chosen, *varied, *self.followers}
+        unlisted = {*self._chosen, *varied, *self.followers, *self._makes_up}
         held = [*self._chosen, *(j for j in range(len(self.names)) if j not in unlisted)]
         # The spaces do not break, so that a name stays on one line with its value.
         places = [f"{self.names[j]}\u00a0=\u00a0{self.text(j, self._held[j])}" for j in held]
         notes = [f"Held at {listing(places, max(len(self._chosen), 8))}."] if held else []
+        if self._makes_up:
+            notes.append(
+                f"The rest of the mixture is {listing(self.names[j] for j in self._makes_up)}."
+            )
         outside = [
             j for j in self._chosen if not self.span(j)[0] <= self._held[j] <= self.span(j)[1]
         ]

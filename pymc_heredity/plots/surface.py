@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from pymc_heredity.answers.averaging import average_of
 from pymc_heredity.answers.selection import Using
 from pymc_heredity.errors import HeredityError, check_number
+from pymc_heredity.experiments import optimum as optima
+from pymc_heredity.experiments.settings import from_data_units
 from pymc_heredity.plots import canvas
 from pymc_heredity.plots.section import Section
 from pymc_heredity.plots.text import LITERAL, SMALL
@@ -24,6 +27,7 @@ def plot_surface(
     y: str,
     *,
     at: Mapping[str, Any] | None = None,
+    optimum: Any = None,
     using: Using = "average",
     prob: float = 0.95,
     ax: Axes | None = None,
@@ -40,6 +44,10 @@ def plot_surface(
         The predictors across and up, as named in the formula.
     at : dict, optional
         Values for other predictors, which are otherwise at their median or commonest level.
+    optimum : the result of `optimum`, or a goal for it, optional
+        Mark the best settings with a star, and their intervals with a box. The other predictors
+        are then at their best, unless `at` holds them; a goal is sought with those held. A
+        mixture's other components make up its total.
     using : {"average", "best", "median"}, int or iterable of str
         The models to use, as for `coefficients`.
     prob : float
@@ -63,8 +71,17 @@ def plot_surface(
                 f"{section.names[j]} is a factor, and a surface needs two numeric predictors. Use "
                 f"plot_effect with by={section.names[j]!r}."
             )
-    section.hold(section.settings(at), pair)
-    axes = np.meshgrid(*(np.linspace(*section.span(j), _POINTS) for j in pair))
+    section.hold(held := section.settings(at), pair)
+    spans, marks, marked = np.array([section.span(j) for j in pair]), None, []
+    if optimum is not None:
+        if not isinstance(optimum, optima.Optimum):
+            optimum = optima.optimum(idata, optimum, bounds=_as_bounds(section, held))
+        section.hold_best({j: _read(section, optimum, j, "best") for j in section.settable}, pair)
+        columns = "best", "lower", "upper"
+        marks = np.array([[_read(section, optimum, j, name) for j in pair] for name in columns])
+        spans = np.column_stack([spans, marks.T])
+        marked = [_describe(section, optimum, pair)]
+    axes = np.meshgrid(*(np.linspace(span.min(), span.max(), _POINTS) for span in spans))
     found = section.predict(average, dict(zip(pair, axes, strict=True)), prob)
     if np.isfinite(found[:, 1]).mean() < 0.1:
         raise HeredityError("The data cannot estimate this surface, as some columns are aliased.")
@@ -78,7 +95,7 @@ def plot_surface(
         notes = [f"Dashes: width of the {interval}. Dots: the data."]
     else:
         notes = [f"The {interval} is {np.nanmean(width):.3g} wide throughout. Dots: the data."]
-    ax = canvas.prepare(ax, (5.8, 4.4), [*notes, *section.notes(pair)])
+    ax = canvas.prepare(ax, (5.8, 4.4), [*notes, *marked, *section.notes(pair)])
     low, high = np.nanmin(mean), np.nanmax(mean)
     # A surface that is flat next to its uncertainty must not be stretched into a steep one.
     spare = max(np.nanmin(width) - (high - low), 0) / 2
@@ -99,12 +116,53 @@ def plot_surface(
         # A pale rim keeps the lines visible on the darkest colours.
         lines.set_path_effects([withStroke(linewidth=1.9, foreground="white", alpha=0.6)])
         _label_lines(ax, lines, grid)
+    if marks is not None:
+        _mark(ax, *(marks + origin))
     ax.set(xlim=(across.min(), across.max()), ylim=(up.min(), up.max()))
     section.mark(ax.xaxis, pair[0])
     section.mark(ax.yaxis, pair[1])
     ax.spines[:].set_visible(True)
     canvas.label(ax, *(section.names[j] for j in pair))
     return ax
+
+
+def _as_bounds(section: Section, held: Mapping[int, Any]) -> dict[str, Any]:
+    """Put the values of `at`, which are the predictors' own, in the data's names and units."""
+    values = {j: np.array([section.encode("at", j, value)]) for j, value in held.items()}
+    return {
+        section.column(j): section.in_data_units(j, value)[0]
+        for j, value in values.items()
+        if j != section.block
+    }
+
+
+def _read(section: Section, found: optima.Optimum, j: int, column: str) -> float:
+    if section.column(j) not in found.settings.index:
+        raise HeredityError(
+            f"The optimum has no setting of {section.column(j)}. Give one that was found for this "
+            "result, and do not plot over its blocks."
+        )
+    return from_data_units(section, "optimum", j, found.settings.loc[section.column(j), column])
+
+
+def _describe(section: Section, found: optima.Optimum, pair: list[int]) -> str:
+    idle = [section.names[j] for j in pair if not found.settings.matters[section.column(j)]]
+    note = f"Star: the best settings. Box: their {100 * found.prob:g}% intervals."
+    if found.settings.boundary.any():
+        # Or a brighter corner of the plot would seem to have been missed.
+        note += " The star is on the edge of the region searched."
+    return " ".join([note, *(f"{name} probably does not matter." for name in idle)])
+
+
+def _mark(ax: Axes, best: np.ndarray, corner: np.ndarray, opposite: np.ndarray) -> None:
+    """Draw over the frame, where an optimum on the boundary lies."""
+    style: dict[str, Any] = {"clip_on": False, "zorder": 4}
+    rim = [withStroke(linewidth=3, foreground="white")]
+    box = Rectangle(tuple(corner), *(opposite - corner), fill=False, gid="intervals", **style)
+    box.set(edgecolor=canvas.VERMILION, linewidth=1.4, path_effects=rim)
+    ax.add_patch(box)
+    style |= {"s": 170, "color": canvas.VERMILION, "marker": "*", "ec": "white", "lw": 0.8}
+    ax.scatter(best[0], best[1], gid="optimum", **style)
 
 
 def _width_levels(width: np.ndarray) -> np.ndarray:
