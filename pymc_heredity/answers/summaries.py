@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_heredity.answers.aliases import MEANING, alias_table, always_in, base_caveat, notable
 from pymc_heredity.answers.averaging import average_of
 from pymc_heredity.answers.coefficients import (
     coefficient_labels,
@@ -15,6 +16,7 @@ from pymc_heredity.answers.coefficients import (
     included_columns,
     inestimable_columns,
 )
+from pymc_heredity.answers.indecision import POOLING, Indecision, indecision, is_small_design
 from pymc_heredity.answers.selection import selected
 from pymc_heredity.answers.tables import inclusion_table, models_table
 from pymc_heredity.checks.adequacy import check_table, describe_checks
@@ -28,6 +30,7 @@ from pymc_heredity.results.posterior import Posterior
 from pymc_heredity.results.run import Run
 
 _MOST_ROWS = 20
+_MOST_SETS, _MOST_ALIASES = 8, 6
 _NEGLIGIBLE = 0.01
 
 
@@ -47,7 +50,10 @@ class Summary(Displayed):
     verdict: str
     checks: pd.DataFrame | None = None
     discounted: pd.DataFrame | None = None
+    aliases: pd.DataFrame | None = None
+    undecided: Indecision | None = None
     _finer: frozenset[str] = frozenset()
+    _always_in: tuple[str, ...] = ()
 
     def _sections(self) -> list[Section]:
         models = self.models[["probability", "log_bayes_factor", "terms"]]
@@ -60,8 +66,10 @@ class Summary(Displayed):
         ]
         sections = [
             Section("Analysis", [self.description, *self.notices]),
+            *([_undecided(self.undecided)] if self.undecided else []),
             Section("Best models", [], rounded(models, {"log BF": 1})),
             _ranked("Terms", terms),
+            *self._alias_section(),
             _ranked("Predictors, in any term", self.predictors),
             Section("Selected terms", [choice]),
         ]
@@ -80,18 +88,45 @@ class Summary(Displayed):
             sections.append(Section("Checks of the model", describe_checks(self.checks)))
         return [*sections, Section("Convergence", [self.verdict])]
 
+    def _alias_section(self) -> list[Section]:
+        if self.aliases is None or self.aliases.empty:
+            return []
+        shown = self.aliases.head(_MOST_SETS)
+        notes = [MEANING, *base_caveat(shown, self._always_in)]
+        if len(shown) < len(self.aliases):
+            notes.append(f"{len(self.aliases) - len(shown):,} more sets matter; see ph.aliases.")
+        probability = self.terms["probability"].to_dict() | dict.fromkeys(self._always_in, 2.0)
+        terms = [
+            listing(sorted(x, key=lambda term: -probability.get(term, 0)), _MOST_ALIASES)
+            for x in shown["terms"]
+        ]
+        table = shown[["probability", "correlation"]].assign(terms=terms)
+        table = table.set_axis(pd.RangeIndex(1, len(table) + 1, name="set"))
+        return [Section("Aliased terms", notes, rounded(table))]
+
+
+def _undecided(found: Indecision) -> Section:
+    paragraphs, table = [found.finding], None
+    if found.agreed and found.has_signal:
+        paragraphs[0] += " " + found.agreement.format(model_text(found.agreed))
+    if len(found.rivals) > 1:
+        paragraphs[0] += " " + POOLING
+        table = found.rivals[["probability", "terms"]]
+        table = rounded(table.set_axis(pd.RangeIndex(1, len(table) + 1, name="rival")))
+    return Section(found.title, [*paragraphs, *found.advice], table)
+
 
 def _ranked(title: str, table: pd.DataFrame) -> Section:
     """Show the most probable rows, and say what the rest come to."""
     table = table.sort_values("probability", ascending=False, kind="stable")
-    notable = int(np.clip((table["probability"] >= _NEGLIGIBLE).sum(), _MOST_ROWS // 2, _MOST_ROWS))
-    if len(table) <= notable + 2:
+    shown = int(np.clip((table["probability"] >= _NEGLIGIBLE).sum(), _MOST_ROWS // 2, _MOST_ROWS))
+    if len(table) <= shown + 2:
         return Section(title, [], rounded(table))
     note = (
-        f"The {notable} most probable of the {len(table):,} listed. None of the rest is above "
-        f"{table['probability'].iloc[notable]:.3f}."
+        f"The {shown} most probable of the {len(table):,} listed. None of the rest is above "
+        f"{table['probability'].iloc[shown]:.3f}."
     )
-    return Section(title, [note], rounded(table.head(notable)))
+    return Section(title, [note], rounded(table.head(shown)))
 
 
 def summary(idata: Any, n: int = 5, *, fdr: float = 0.05) -> Summary:
@@ -114,6 +149,10 @@ def summary(idata: Any, n: int = 5, *, fdr: float = 0.05) -> Summary:
         ``implied`` by centring, the ``verdict`` on convergence, and the ``checks`` of `check`.
         Under heavy tails ``discounted`` has the rows that lie over three scales from the fit, by
         position in the table, with their ``response`` and their ``weight`` against any other row.
+        ``aliases`` has the sets of `aliases` that matter. If a small design cannot decide, or shows
+        no effect, ``undecided`` has the ``rivals`` (a table of ``terms`` and ``probability``), the
+        terms ``agreed`` among them, ``advice``, and ``has_signal``, which is False in the second
+        case. Otherwise it is None.
     """
     posterior, n = posterior_of(idata), check_count("n", n)
     run, formula, implied = posterior.run, None, ()
@@ -133,11 +172,14 @@ def summary(idata: Any, n: int = 5, *, fdr: float = 0.05) -> Summary:
                 "the data. Its coefficients are one of many sets that fit those alike."
             )
         implied = tuple(np.array(coefficient_labels(best))[left_out & (means != 0)].tolist())
+    terms, sets = inclusion_table(posterior), None
+    if run.marginal or run.block:
+        sets = notable(alias_table(posterior), terms["probability"], is_small_design(run))
     return Summary(
         description=" ".join([_describe(run), *describe_parts(posterior)]),
         notices=tuple(notices),
         models=models_table(posterior, n),
-        terms=inclusion_table(posterior),
+        terms=terms,
         predictors=predictor_table(posterior),
         selected=selected(posterior, fdr),
         fdr=fdr,
@@ -146,7 +188,10 @@ def summary(idata: Any, n: int = 5, *, fdr: float = 0.05) -> Summary:
         verdict=Checks(posterior, probe=True).verdict,
         checks=None if run.marginal is None else check_table(posterior),
         discounted=None if run.marginal is None else _discounted(run.marginal.design.rows),
+        aliases=sets,
+        undecided=indecision(posterior),
         _finer=run.space.finer,
+        _always_in=always_in(run.space),
     )
 
 

@@ -26,6 +26,8 @@ def as_json(idata: Any, notices: Sequence[str]) -> str:
     found, diagnosis, run = summary(idata, _N_MODELS), diagnose(idata), store.read(idata)
     design = run.collapsed().design
     assert found.checks is not None
+    assert found.aliases is not None
+    undecided = found.undecided
     content = {
         "formula": design.spec.formula,
         "rows": design.reduction.n,
@@ -34,6 +36,14 @@ def as_json(idata: Any, notices: Sequence[str]) -> str:
         "predictors": found.predictors["probability"].to_dict(),
         "base": run.space.base,
         "top_models": found.models.to_dict("records"),
+        "aliases": found.aliases.to_dict("records"),
+        "undecided": undecided
+        and {
+            "has_signal": undecided.has_signal,
+            "rivals": undecided.rivals.to_dict("records"),
+            "agreed": undecided.agreed,
+            "advice": undecided.advice,
+        },
         "notices": notices,
         "trusted": diagnosis.trusted,
         "verdict": diagnosis.verdict,

@@ -1,9 +1,8 @@
 """What the data cannot tell apart, and so cannot estimate."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
+from pymc_heredity.design.confounding import near_correlation
 from pymc_heredity.design.data import DesignData, built_columns
 from pymc_heredity.design.reduction import ALIASED, Reduction, counted, span
 from pymc_heredity.design.resolution import resolution
@@ -24,11 +23,15 @@ def alias_notices(design: DesignData) -> list[str]:
         design = design.restricted(np.flatnonzero(design.space.levels == 0))
     labels = built_columns(design.encoding, design.is_wide).labels
     notices = []
-    if aliases := listing(_aliases(design.reduction, labels), 6):
-        notices.append(
-            f"Aliased columns add nothing to a model that has their partners: {aliases}. Such a "
-            "model cannot estimate their separate effects, nor predict where they would differ."
-        )
+    if partners := _partners(design.reduction):
+        named = [
+            f"{labels[j]} (with {listing((labels[i] for i in others), 3) or 'the intercept'})"
+            for j, others in partners.items()
+        ]
+        remedy = "A model can neither separate them nor predict where they differ."
+        if any(_is_copy(design.reduction, *pair) for pair in partners.items()):
+            remedy = "ph.aliases lists the terms that the data cannot tell apart."
+        notices.append(f"Aliased columns: {listing(named, 2)}. {remedy}")
     if nearly := _aliased_but_for_rounding(design):
         notices.append(
             f"Aliased but for rounding: {listing(nearly)}. A model with all of them fits that "
@@ -37,8 +40,8 @@ def alias_notices(design: DesignData) -> list[str]:
     return notices
 
 
-def _aliases(reduction: Reduction, labels: Sequence[str]) -> list[str]:
-    """Describe each column that earlier ones determine."""
+def _partners(reduction: Reduction) -> dict[int, np.ndarray]:
+    """Give each column that earlier ones determine, with those."""
     unit = reduction.unit
     if unit.shape[1] >= reduction.n:
         # With more columns than rows dependence is a given, and only copies are news.
@@ -48,7 +51,7 @@ def _aliases(reduction: Reduction, labels: Sequence[str]) -> list[str]:
             j: np.empty(0, int) for j in np.flatnonzero(np.isinf(reduction.lengths)).tolist()
         }
     elif not has_aliases(reduction):
-        return []
+        return {}
     else:
         independent = span(unit)[1]
         weights = np.linalg.lstsq(unit[:, independent], unit[:, ~independent], rcond=None)[0]
@@ -56,10 +59,16 @@ def _aliases(reduction: Reduction, labels: Sequence[str]) -> list[str]:
             j: np.flatnonzero(independent)[np.abs(w) > 1e-6]
             for j, w in zip(np.flatnonzero(~independent).tolist(), weights.T, strict=True)
         }
-    return [
-        f"{labels[j]} (with {listing((labels[i] for i in others), 4) or 'the intercept'})"
-        for j, others in partners.items()
-    ]
+    return partners
+
+
+def _is_copy(reduction: Reduction, column: int, partners: np.ndarray) -> bool:
+    """Tell whether a term of one column nearly copies another, which makes an alias set."""
+    term, unit = reduction.term_of[column], reduction.unit
+    if term < 0 or (reduction.term_of == term).sum() > 1:
+        return False
+    nearest = abs(unit[:, column] @ unit[:, partners]).max() if len(partners) else 1
+    return bool(nearest >= near_correlation(reduction.n))
 
 
 def _aliased_but_for_rounding(design: DesignData) -> list[str]:

@@ -1,11 +1,14 @@
 """All that a report says about a result, computed once."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from pymc_heredity.answers.aliases import alias_table
 from pymc_heredity.answers.coefficients import table_of
+from pymc_heredity.answers.indecision import is_small_design
 from pymc_heredity.answers.sensitivities import Sensitivity, compare
 from pymc_heredity.answers.summaries import Summary, summary
 from pymc_heredity.checks.diagnostics import Diagnosis, diagnose
@@ -40,6 +43,16 @@ class Analysis:
             compare(run) if run.labels else None,
             table_of(Posterior(run), "best", 0.95, False) if run.marginal or run.block else None,
         )
+
+    @cached_property
+    def is_experiment(self) -> bool:
+        """Whether the data are an experiment's, or a small design's."""
+        return is_small_design(self.run)
+
+    @cached_property
+    def aliases(self) -> pd.DataFrame | None:
+        """Every alias set of an experiment, and otherwise those that matter."""
+        return alias_table(Posterior(self.run)) if self.is_experiment else self.summary.aliases
 
     @property
     def predictors(self) -> pd.Series:

@@ -12,11 +12,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pymc_heredity.errors import HeredityError
+from pymc_heredity.experiments.contrasts import obstacle
 from pymc_heredity.plots.canvas import fitted_axes
 from pymc_heredity.plots.coefficients import plot_coefficients
 from pymc_heredity.plots.convergence import plot_convergence
 from pymc_heredity.plots.effect import plot_effect
 from pymc_heredity.plots.graph import plot_graph
+from pymc_heredity.plots.half_normal import plot_half_normal
 from pymc_heredity.plots.inclusion import plot_inclusion
 from pymc_heredity.plots.residuals import plot_residuals
 from pymc_heredity.plots.sensitivity import plot_sensitivity
@@ -51,6 +53,12 @@ def _plots(analysis: Analysis) -> Iterator[_Plot]:
             "Probabilities of the terms",
             "The data favour a term whose bar reaches beyond its prior.",
             partial(plot_inclusion, idata),
+        )
+    if analysis.is_experiment and not obstacle(run.collapsed().design):
+        yield _Plot(
+            "Half-normal plot of the effects",
+            "Effects that are only noise lie along the line, and active ones above it.",
+            partial(plot_half_normal, idata),
         )
     if analysis.has_products:
         needed = "all its parents" if run.space.heredity == "strong" else "one of its parents"

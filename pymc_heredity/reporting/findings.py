@@ -2,6 +2,8 @@
 
 import pandas as pd
 
+from pymc_heredity.answers.aliases import always_in
+from pymc_heredity.answers.indecision import POOLING
 from pymc_heredity.checks.adequacy import caution, describe_checks
 from pymc_heredity.errors import listing
 from pymc_heredity.reporting.analysis import Analysis, is_cut_short
@@ -12,6 +14,7 @@ from pymc_heredity.space.monomials import as_monomials
 SURE, LIKELY, UNLIKELY = 0.95, 0.75, 0.25
 # A change in a term's probability that would change what one says about it.
 _SHIFT = 0.2
+_MOST_SETS = 4
 
 
 def percent(probability: float) -> str:
@@ -27,6 +30,7 @@ def findings(analysis: Analysis) -> list[Html]:
         "Which predictors matter?": _predictors(analysis),
         "Which terms matter?": _terms(analysis),
         "What is undecided?": _undecided(analysis),
+        "What can the data not tell apart?": _aliases(analysis),
         "Which model is best?": _best_model(analysis),
         "Can the run be trusted?": _trust(analysis),
         "Does the model suit the data?": _suitability(analysis),
@@ -40,7 +44,47 @@ def findings(analysis: Analysis) -> list[Html]:
     cautions = [tag("p", text, class_="caution") for text in _cautions(analysis)]
     key = ["Each percentage is a probability given the data.", *_meanings(analysis)]
     notes = [] if analysis.terms.empty else [tag("p", joined(key, " "), class_="note")]
-    return [*cautions, tag("dl", *pairs), *notes]
+    return [*cautions, *_indecision(analysis), tag("dl", *pairs), *notes]
+
+
+def _indecision(analysis: Analysis) -> list[Html]:
+    if (found := analysis.summary.undecided) is None:
+        return []
+    opening = [tag("strong", f"{found.title}."), found.finding]
+    if found.agreed and found.has_signal:
+        opening.append(filled(found.agreement, series([*map(name, found.agreed)])))
+    parts = [tag("p", joined(opening, " "))]
+    if len(found.rivals) > 1:
+        rivals = [
+            tag("li", filled("{} ({})", model(terms), percent(probability)))
+            for terms, probability in found.rivals.itertuples(index=False)
+        ]
+        parts += [tag("ol", *rivals), tag("p", POOLING, class_="note")]
+    return [tag("div", *parts, tag("p", " ".join(found.advice)), class_="undecided")]
+
+
+def _aliases(analysis: Analysis) -> list[str]:
+    table, fixed = analysis.summary.aliases, always_in(analysis.run.space)
+    if table is None or analysis.aliases is None or analysis.terms.empty:
+        return []
+    sentences: list[str] = []
+    for terms, probability, correlation in table.head(_MOST_SETS).itertuples(index=False):
+        how = "aliased" if correlation == 1 else "nearly aliased"
+        base = [name(term) for term in terms if term in fixed]
+        free = series([name(term) for term in terms if term not in fixed], 6)
+        if base:
+            text = "Any effect of {} is {} with {}, which every model has."
+            sentences.append(filled(text, free, how, series(base)))
+        else:
+            text = "{} are {}; the probability that at least one matters is {}."
+            sentences.append(filled(text, free, how, percent(probability)))
+    if len(table) > _MOST_SETS:
+        sentences.append("The table of aliases has more.")
+    if sentences or not analysis.is_experiment:
+        return sentences
+    if len(analysis.aliases):
+        return ["Some terms are aliased, but there is little support for any of them."]
+    return ["No two of the terms are aliased, fully or nearly."]
 
 
 def _cautions(analysis: Analysis) -> list[str]:
@@ -126,6 +170,8 @@ def _undecided(analysis: Analysis) -> list[str]:
         for noun, group in (("predictor", predictors), ("term", terms))
         if len(group)
     ]
+    if not parts and analysis.summary.undecided:
+        return ["More than the probabilities of single terms show: see above."]
     if not parts:
         return [f"Nothing: no probability lies between {UNLIKELY:.0%} and {LIKELY:.0%}."]
     return [filled("The data do not settle {}.", joined(parts, ", nor "))]
@@ -145,7 +191,7 @@ def _best_model(analysis: Analysis) -> list[str]:
     ]
     if len(models) > 1:
         sentences.append(f"That of the next best is {percent(models['probability'].iloc[1])}.")
-    if probability < 0.5:
+    if probability < 0.5 and not analysis.summary.undecided:
         sentences.append("No one model dominates, so rely on the probabilities of the terms.")
     return sentences
 

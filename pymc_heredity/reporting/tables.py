@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
+from pymc_heredity.answers.aliases import MEANING, always_in, base_caveat
 from pymc_heredity.reporting.analysis import Analysis
 from pymc_heredity.reporting.markup import Html, filled, joined, model, name, tag
 
@@ -12,7 +13,7 @@ _OPEN_ROWS, _MOST_ROWS = 15, 500
 
 def tables(analysis: Analysis) -> list[Html]:
     """Give each table that the result has something to put in."""
-    parts = (_predictors, _terms, _models, _coefficients, _priors)
+    parts = (_predictors, _terms, _aliases, _models, _coefficients, _checks, _priors)
     return [piece for part in parts for piece in part(analysis)]
 
 
@@ -82,6 +83,33 @@ def _terms(analysis: Analysis) -> list[Html]:
         model([term for term in summary.selected if term in table.index]),
     )
     return [*_heading("Terms", note), *_table(columns, noun="terms"), tag("p", choice)]
+
+
+def _aliases(analysis: Analysis) -> list[Html]:
+    if (table := analysis.aliases) is None or table.empty:
+        return []
+    columns: dict[str, Sequence[str]] = {
+        "Terms": list(map(model, table["terms"])),
+        "Probability": _bars(table["probability"]),
+        "Correlation": _fixed(table["correlation"]),
+    }
+    notes = [MEANING, "A correlation of 1 means that they are fully confounded."]
+    notes += base_caveat(table, always_in(analysis.run.space))
+    return [*_heading("Aliases", " ".join(notes)), *_table(columns, noun="sets")]
+
+
+def _checks(analysis: Analysis) -> list[Html]:
+    if not analysis.is_experiment or (table := analysis.summary.checks) is None:
+        return []
+    if table.empty:
+        return _heading("Checks", "The fit leaves too few residuals to check.")
+    columns: dict[str, Sequence[str]] = {
+        "Check": list(table.index),
+        "Result": ["passed" if x else tag("strong", "failed") for x in table["passed"]],
+        "Finding": list((table["finding"] + " " + table["remedy"]).str.strip()),
+    }
+    note = "Whether the model suits the data. A few runs can reveal only a gross fault."
+    return [*_heading("Checks", note), *_table(columns, ["Result", "Finding"])]
 
 
 def _models(analysis: Analysis) -> list[Html]:
