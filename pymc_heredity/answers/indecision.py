@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_heredity.priors.model import cells_of
 from pymc_heredity.results.posterior import Models, Posterior
 from pymc_heredity.results.run import Run
 from pymc_heredity.search.keys import keys_of
+from pymc_heredity.search.prior.log_priors import log_priors
 from pymc_heredity.space.space import Space
 
 # Any table of so few rows is small. A longer one is a design if each predictor has few values.
@@ -115,8 +117,9 @@ def explanations(posterior: Posterior) -> tuple[sparse.csr_array, np.ndarray]:
     gamma, size = models.gamma, np.diff(models.gamma.indptr)
     score = models.log_bayes_factor
     if run.table is None or np.isnan(score).any():
-        # Without Bayes factors, the models' probabilities stand in for them.
-        score = np.log(models.probability + 1e-300)
+        # Up to a constant, a Bayes factor is a model's probability over its prior.
+        prior = log_priors(cells_of(run.prior, run.space), gamma)
+        score = np.log(models.probability + 1e-300) - prior
     has = gamma[:, np.unique(gamma.indices)].toarray().astype(np.float32)
     within = np.where((1 - has[mass > 0]) @ has.T == 0, score, -np.inf)
     fits = within >= within.max(axis=1, keepdims=True) - np.log(_WORTH)

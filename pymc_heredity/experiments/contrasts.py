@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from pymc_heredity.errors import HeredityError
 from pymc_heredity.experiments.lenth import FEWEST_EFFECTS, contrasts
 from pymc_heredity.results.posterior import Posterior
 from pymc_heredity.space import monomials
-from pymc_heredity.space.labels import Monomial, Vocabulary
+from pymc_heredity.space.labels import Monomial, power_label, powers, quote
 
 _MOST_RUNS, _MOST_COLUMNS = 256, 4000
 
@@ -33,6 +32,33 @@ class Effects(NamedTuple):
     is_orthogonal: bool
     blocks: str | None
     absent: tuple[str, ...]
+
+
+class _Code(NamedTuple):
+    """A predictor's orthogonal polynomials, or its levels' orthogonal contrasts, with names."""
+
+    labels: list[str]
+    columns: np.ndarray
+    is_numeric: bool
+
+    @classmethod
+    def of(cls, design: DesignData, j: int) -> "_Code":
+        predictor, x = design.encoding.predictors[j], design.rows.values[:, [j]]
+        name = quote(predictor.variable.name)
+        if predictor.levels is None:
+            degrees = np.arange(1, design.space.spec.caps[j] + 1)
+            labels = [power_label(name, k) for k in degrees.tolist()]
+            raw = ((x - predictor.mean) / predictor.sd) ** degrees
+        else:
+            labels = predictor.labels if len(predictor.levels) > 2 else [name]
+            raw = x == np.arange(1, len(predictor.levels))
+        columns = np.linalg.qr(np.hstack([np.ones_like(x), raw]))[0][:, 1:] * len(x) ** 0.5
+        return cls(labels, columns, predictor.levels is None)
+
+    def at(self, power: int) -> list[tuple[str, np.ndarray]]:
+        """Give the named columns that stand for the predictor in a term."""
+        named = list(zip(self.labels, self.columns.T, strict=True))
+        return [named[power - 1]] if self.is_numeric else named
 
 
 def obstacle(design: DesignData) -> str:
@@ -69,33 +95,24 @@ def effects_of(posterior: Posterior) -> Effects:
     design = posterior.run.collapsed().design
     if reason := obstacle(design):
         raise HeredityError(reason)
-    block, encoding = Region(design).block, replace(design.encoding, standardize=True)
-    basis, root = encoding.basis(design.rows.values), design.root_weights[:, None]
-    own = [
-        range(s, s + len(x.mean))
-        for s, x in zip(encoding.starts, encoding.predictors, strict=False)
-    ]
+    block, root = Region(design).block, design.root_weights[:, None]
+    codes = [_Code.of(design, j) for j in range(len(design.space.predictors))]
     products = (
-        (column, monomial, term)
+        (term, len(monomial), factors)
         for monomial, term in _candidates(posterior, block)
-        for column in itertools.product(*(own[j] for j in monomial))
+        for factors in itertools.product(*(codes[j].at(power) for j, power in powers(monomial)))
     )
-    factors, predictors, terms = zip(*itertools.islice(products, _MOST_COLUMNS), strict=True)
-    columns = np.column_stack([basis[list(x)].prod(axis=0) for x in factors])
-    removed = basis[[-1, *([] if block is None else own[block])]].T
-    found = contrasts(columns * root, removed * root)
-
-    def label(k: int) -> str:
-        if all(len(own[j]) == 1 for j in predictors[k]):
-            return Vocabulary(design.space.predictors).label(predictors[k])
-        return encoding.label(factors[k])
+    terms, orders, factors = zip(*itertools.islice(products, _MOST_COLUMNS), strict=True)
+    columns = np.column_stack([np.prod([column for _, column in x], axis=0) for x in factors])
+    removed = root if block is None else np.hstack([root, codes[block].columns * root])
+    found = contrasts(columns * root, removed)
 
     names, sets = [], []
     for j, copies in zip(found.sources, found.copies, strict=True):
         # Beyond the model, aliases are named up to the second order, or the source's own.
-        most = max(len(factors[j]), 2)
-        group = [j, *(k for k in copies if terms[k] is not None or len(factors[k]) <= most)]
-        names.append({label(k): copies.get(k, True) for k in group})
+        most = max(orders[j], 2)
+        group = [j, *(k for k in copies if terms[k] is not None or orders[k] <= most)]
+        names.append({":".join(x for x, _ in factors[k]): copies.get(k, True) for k in group})
         sets.append(sorted({terms[k] for k in group} - {None, -1}))
     n_residual = found.directions.shape[1] - len(names)
     names, sets = names + [{}] * n_residual, sets + [[]] * n_residual
@@ -103,7 +120,7 @@ def effects_of(posterior: Posterior) -> Effects:
     absent = np.setdiff1d(np.flatnonzero(posterior.probability > 0.5), [t for x in sets for t in x])
 
     # This unit makes the effect of a two-level factor its change from low to high.
-    mains = columns[:, [len(x) == 1 for x in factors]]
+    mains = columns[:, np.equal(orders, 1)]
     unit = np.median(np.ptp(mains, axis=0) / np.linalg.norm(mains * root, axis=0))
     y = design.spec.least_squares(design.rows)[0]
     size = unit * abs((y - y.mean()) * root[:, 0] @ found.directions)

@@ -82,6 +82,14 @@ def test_columns_that_are_not_orthogonal_are_adjusted_in_turn():
     assert "not orthogonal" in caption(ax)
 
 
+def test_a_factorial_with_three_levels_is_orthogonal():
+    data = with_response(factorial("AB", [1, 2, 3]), "20*(A - 2)**2")
+    ax = plotted(data.assign(B=data.B.map({1: "u", 2: "v", 3: "w"})))
+    assert unfolded(written(ax))[0] == "A^2"
+    assert "orthogonal" not in caption(ax)
+    assert "Residual" not in caption(ax)
+
+
 def test_awkward_names_and_small_axes(awkward):
     assert_legible(draw(ph.plot_half_normal, awkward))
     figure = Figure((9, 2))

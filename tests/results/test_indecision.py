@@ -35,6 +35,12 @@ def test_two_aliases_are_rivals():
     assert max(map(len, repr(found).splitlines())) <= 88
 
 
+def test_rivals_from_draws_without_bayes_factors():
+    run = store.read(analysed(confounded(), heredity="weak", method="mcmc", draws=500))
+    found = indecision.indecision(Posterior(replace(run, table=None, log_bayes_factor=None)))
+    assert set(found.rivals["terms"][:2]) == {("A", "C", "A:B"), ("A", "C", "C:D")}
+
+
 def test_the_json_has_the_rivals_and_what_they_agree_on():
     found = json.loads(as_json(analysed(confounded(), heredity="weak"), []))
     assert found["aliases"][0]["terms"] == ["A:B", "C:D"]
