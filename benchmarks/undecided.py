@@ -45,10 +45,7 @@ def verdict(
     idata = ph.fit(
         "y ~ .",
         data,
-        degree=2,
-        heredity="weak",
-        prior=ph.HLP(1, {(1, 1): 1}, parent_penalty=True),
-        coef_prior=ph.Robust(),
+        experiment=True,
         draws=250,
         cores=1,
         random_seed=rng,

@@ -76,7 +76,7 @@ def alias_table(posterior: Posterior) -> pd.DataFrame:
             "not hold. Use ph.Coefficients in the model, or ph.fit on the same formula and data."
         )
     design, terms = source.design, _compared(source.design, posterior.probability)
-    sets = alias_sets(_reduction(design, terms), terms, _base_of(design))
+    sets = alias_sets(_reduction(design, terms), design.encoding, terms)
     intercept, *base = always_in(space)
     labels = [
         (() if x.base is None else tuple(base[i] for i in x.base) or (intercept,))
@@ -155,12 +155,3 @@ def _reduction(design: DesignData, terms: np.ndarray) -> Reduction:
         return design.reduction
     encoding = replace(encoding, terms=terms, standardize=True)
     return Reduction.of(design.blocks(encoding), encoding.term_of)
-
-
-def _base_of(design: DesignData) -> np.ndarray:
-    """Give each base column's term, by its position in the base."""
-    encoding = replace(design.encoding, terms=np.arange(0))
-    blocks = [
-        np.searchsorted(encoding.starts[:-1], x, "right").tolist() for x in encoding.monomials
-    ]
-    return np.cumsum([a != b for a, b in zip(blocks, blocks[:1] + blocks, strict=False)], dtype=int)

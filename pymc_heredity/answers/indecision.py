@@ -28,8 +28,8 @@ _TIED = 1e-6
 
 POOLING = "An explanation's probability includes the models that only add idle terms to it."
 _DEFAULT_PRIORS = (
-    "If this is an experiment, use ph.fit_experiment: by default ph.fit expects few active terms, "
-    "which a few runs seldom overturn."
+    "If this is an experiment, fit it with experiment=True: the default prior expects few active "
+    "terms, and a few runs seldom overturn that."
 )
 _SEPARATE = "ph.follow_up gives the next runs that best tell the rivals apart."
 _LOOK_CLOSER = (

@@ -1,13 +1,16 @@
 """Sets of terms whose columns are the same, or nearly."""
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
+from pymc_heredity.design.encoding import Encoding
 from pymc_heredity.design.reduction import ALIASED, Reduction, span
+from pymc_heredity.space.monomials import as_monomials, descends_from
 
 # Two columns of n signs that differ in one run have n (1 - r^2) = 4, or a little more once centred.
 _ONE_RUN = 5
@@ -32,24 +35,43 @@ def near_correlation(n_rows: int) -> float:
     return float(np.sqrt(np.clip(1 - _ONE_RUN / n_rows, _LEAST**2, _MOST**2)))
 
 
-def alias_sets(reduction: Reduction, terms: np.ndarray, base_of: np.ndarray) -> list[AliasSet]:
-    """Find the sets among some of a reduction's terms. `base_of` has each base column's term."""
-    near, unit = near_correlation(reduction.n), reduction.unit
+def alias_sets(reduction: Reduction, encoding: Encoding, terms: np.ndarray) -> list[AliasSet]:
+    """Find the sets among some of a reduction's terms."""
+    near, unit, space = near_correlation(reduction.n), reduction.unit, encoding.space
+    base, base_of = unit[:, : reduction.n_base], _base_of(encoding)
+    is_ancestor = np.zeros((len(terms), len(space.base)), dtype=bool)
+    for i, term in enumerate(as_monomials(space.base_rows)):
+        is_ancestor[:, i] = descends_from(space.rows[terms], term)
     starts, ends = (np.searchsorted(reduction.term_of, terms, side) for side in ("left", "right"))
     with_base: dict[tuple[int, ...], dict[int, float]] = defaultdict(dict)
     free = {}
-    for term, start, end in zip(terms.tolist(), starts, ends, strict=True):
+    for term, start, end, above in zip(terms.tolist(), starts, ends, is_ancestor, strict=True):
         own = _orthonormal(unit[:, start:end])
+        if above.any():
+            # How like its parents a product is depends on their centres, and not on the design.
+            parents = span(base[:, above[base_of]])[0]
+            beyond = span(own - parents @ (parents.T @ own))[0]
+            own = beyond if beyond.size else own
         if (r := _containment(own, reduction.base_basis)) >= near:
-            partners = _base_partners(own, unit[:, : reduction.n_base], base_of, r)
+            partners = _base_partners(own, base, base_of, r)
             with_base[partners][term] = r
         else:
             free[term] = _orthonormal(reduction.beyond_base(own))
-    found = [AliasSet(tuple(x), min(x.values()), base) for base, x in with_base.items()]
+    found = [AliasSet(tuple(x), min(x.values()), key) for key, x in with_base.items()]
     if len(free) > 1:
         numbers, bases = np.array(list(free)), list(free.values())
         found += [AliasSet(tuple(numbers[at].tolist()), r) for at, r in _cliques(bases, near)]
     return [x._replace(correlation=1.0) if x.correlation > 1 - _ROUNDING else x for x in found]
+
+
+def _base_of(encoding: Encoding) -> np.ndarray:
+    """Give each base column's term, by its position in the base."""
+    encoding = replace(encoding, terms=np.arange(0))
+    # A term's columns come together, and are products of the same blocks of the basis.
+    blocks = [
+        np.searchsorted(encoding.starts[:-1], x, "right").tolist() for x in encoding.monomials
+    ]
+    return np.cumsum([a != b for a, b in zip(blocks, blocks[:1] + blocks, strict=False)], dtype=int)
 
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:

@@ -53,6 +53,9 @@ class _Code(NamedTuple):
             labels = predictor.labels if len(predictor.levels) > 2 else [name]
             raw = x == np.arange(1, len(predictor.levels))
         columns = np.linalg.qr(np.hstack([np.ones_like(x), raw]))[0][:, 1:] * len(x) ** 0.5
+        if len(np.unique(x)) == 2:
+            # With the fit's own centre, products have the aliases that they have in the fit.
+            columns = (x - predictor.mean) / predictor.sd
         return cls(labels, columns, predictor.levels is None)
 
     def at(self, power: int) -> list[tuple[str, np.ndarray]]:

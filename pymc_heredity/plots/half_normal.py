@@ -35,7 +35,8 @@ def plot_half_normal(idata: Any, n: int = 12, *, ax: Axes | None = None) -> Axes
     idata : InferenceData or DataTree
         Of a Gaussian response in up to 256 runs, without group-level terms.
     n : int
-        How many effects to name at most, of those beyond the margin or more likely in than out.
+        How many effects to name at most, of the largest and those that are beyond the margin
+        or more likely in than out.
     ax : Axes, optional
         Where to draw; by default in a new figure.
 
@@ -44,17 +45,19 @@ def plot_half_normal(idata: Any, n: int = 12, *, ax: Axes | None = None) -> Axes
     Axes
     """
     n, posterior = check_count("n", n), posterior_of(idata)
-    effects, spec = effects_of(posterior), posterior.run.collapsed().design.spec
+    effects, design = effects_of(posterior), posterior.run.collapsed().design
+    spec = design.spec
     size, margins = effects.size, lenth(effects.size)
     order = np.argsort(size, kind="stable")
     quantile = stats.halfnorm.ppf((np.argsort(order) + 0.5) / len(size))
-    is_notable = (size > margins.margin) | (effects.probability > 0.5)
+    is_notable = (size > margins.margin) | (effects.probability > 0.5) | (size == size.max())
     notable = order[is_notable[order]][::-1]
     names = Names.of(_name(effects.names[i]) for i in notable[:n])
     heights = np.array([LINE * (text.count("\n") + 1.25) for text in names.texts])
 
     height = max(3.2, heights.sum() + 0.1) + _AROUND
     notes = _notes(effects, margins, len(notable) - n)
+    notes += ["Runs are weighted as in the fit."] * bool(np.ptp(design.root_weights))
     ax = canvas.prepare(ax, (5.8 + names.width, height), notes)
     right, top = 1.06 * quantile.max(), 1.06 * max(size.max(), margins.simultaneous)
     ax.set(xlim=(0, right), ylim=(0, top))

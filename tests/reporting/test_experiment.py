@@ -62,5 +62,5 @@ def test_a_full_factorial_without_effects(without_plots):
     page = Page(ph.report(fit("y ~ .", with_response(factorial("ABC")), degree=2, draws=50)))
     [box] = page.texts("div[@class='undecided']")
     assert box.startswith("No clear sign of any effect.")
-    assert "ph.fit_experiment" in box
+    assert "experiment=True" in box
     assert page.answers["What can the data not tell apart?"].startswith("No two")

@@ -77,6 +77,11 @@ def test_aliases_of_blocks_and_the_intercept():
     assert "Every model has day, A, Intercept" in repr(ph.summary(idata))
 
 
+def test_a_mixtures_products_are_no_aliases_of_its_linear_blend():
+    blends = factorial("ABC", range(4)).query("A + B + C == 3") / 3
+    assert sets(with_response(blends), experiment=True) == {}
+
+
 def test_factors_of_several_columns():
     square = factorial("AB", range(3))
     square = pd.concat([square.assign(C=(square.A + square.B) % 3)] * 2).astype(int).astype(str)

@@ -31,7 +31,7 @@ def test_two_aliases_are_rivals():
     for text in (repr(found), found._repr_html_()):
         assert text.index("cannot decide") < text.index("ph.follow_up") < text.index("Best models")
         assert "A:B, C:D" in text.partition("Aliased terms")[2].replace("C:D, A:B", "A:B, C:D")
-        assert "fit_experiment" not in text
+        assert "experiment=True" not in text
     assert max(map(len, repr(found).splitlines())) <= 88
 
 
@@ -88,15 +88,14 @@ def test_either_parent_makes_the_same_explanation():
 
 
 def test_no_sign_of_an_effect():
-    idata = analysed(with_response(plackett_burman("ABCD"), "0", 1))
-    found = ph.summary(idata)
+    data = with_response(plackett_burman("ABCD"), "0", 1)
+    found = ph.summary(analysed(data))
     assert found.models["terms"].iloc[0] == ()
     assert not found.undecided.has_signal
-    for words in ("No clear sign", "12 runs can reveal only large", "fit_experiment", "follow_up"):
+    for words in ("No clear sign", "12 runs can reveal only large", "experiment=True", "follow_up"):
         assert words in " ".join(repr(found).split())
-    run = store.read(idata)
-    run = replace(run, settings=run.settings | {"experiment": True})
-    assert "fit_experiment" not in " ".join(indecision.indecision(Posterior(run)).advice)
+    [advice] = ph.summary(analysed(data, experiment=True)).undecided.advice
+    assert "follow_up" in advice
 
 
 def test_observational_tables_are_left_alone(ozone_fit):
