@@ -44,8 +44,10 @@ DESIGNS = {
 
 def fit(data: pd.DataFrame, seed: int) -> Any:
     """Analyse an experiment, whose blocks are in the column ``block`` if it has any."""
-    options = {"cores": 1, "chains": 2, "random_seed": seed, "progressbar": False}
-    return ph.fit_experiment("y ~ .", data, block="block" if "block" in data else None, **options)
+    # The best models are ranked by their exact scores, so short chains will do.
+    options = {"chains": 2, "draws": 300, "tune": 50, "precision": None}
+    options |= {"cores": 1, "random_seed": seed, "progressbar": False}
+    return ph.fit("y ~ .", data, experiment=True, **options)
 
 
 def draw_truth(names: list[str], rng: np.random.Generator) -> Truth:

@@ -55,6 +55,10 @@ class Rivals:
 
     def forecasts(self, values: np.ndarray) -> Forecasts:
         """Forecast the linear predictor of runs in a new block, up to its origin and unit."""
+        if mixture := self._design.spec.mixture:
+            # Shares that were rounded are scaled to their total, as a fit scales them.
+            values, at = values.copy(), mixture.components
+            values[:, at] *= mixture.total / values[:, at].sum(axis=1, keepdims=True)
         # The new block is like none of the old ones more than another.
         copies = [values]
         if self._block is not None:

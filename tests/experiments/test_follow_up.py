@@ -17,7 +17,10 @@ from tests import helpers
 REACTOR = Path(__file__).parents[3] / "shared" / "data" / "reactor.csv"
 SAVED = Path(__file__).parents[1] / "release" / "saved"
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:Aliased", "ignore:The best model has", "ignore:.*cannot be trusted"
+    "ignore:Aliased",
+    "ignore:a, b, c sum to",
+    "ignore:The best model has",
+    "ignore:.*cannot be trusted",
 )
 
 
@@ -320,6 +323,20 @@ def test_blends_keep_to_the_simplex_and_their_ranges():
     assert ((runs >= data.min()) & (runs <= data.max())).all(axis=None)
     with pytest.raises(ph.HeredityError, match="sum to 1 in row 0"):
         ph.follow_up(idata, candidates=data.assign(a=data.a + 0.2))
+
+
+@pytest.mark.filterwarnings("ignore:block is taken")
+def test_a_blocked_mixture_is_followed_up_and_fitted_again():
+    lattice = factorial("abc", range(4)).query("a + b + c == 3") / 3
+    data = pd.concat([lattice.round(2).assign(block=x) for x in (1, 2)]).assign(y=noise(20))
+    idata = fit("y ~ .", data, experiment=True)
+    # Rounding takes a run off the simplex, which must not look like a new direction.
+    few = pd.DataFrame({"a": [1, 0.33], "b": [0, 0.33], "c": [0, 0.33]})
+    exact, typed = (ph.follow_up(idata, 2, candidates=x) for x in (few.replace(0.33, 1 / 3), few))
+    assert typed.attrs["criterion"] == pytest.approx(exact.attrs["criterion"])
+    runs = ph.follow_up(idata, random_seed=0).assign(y=noise(4))
+    again = fit("y ~ .", pd.concat([data, runs]), experiment=True)
+    assert "block[3]" in ph.coefficients(again).index
 
 
 @pytest.mark.parametrize("formula", ["y ~ a*b + c", "y ~ a*b + c + (1 | day)"])
