@@ -1,4 +1,5 @@
 from . import datasets as datasets
+from .answers.aliases import aliases as aliases
 from .answers.coefficients import coefficients as coefficients
 from .answers.pointwise import (
     add_latent as add_latent,
@@ -18,6 +19,8 @@ from .estimators import (
     HeredityClassifier as HeredityClassifier,
     HeredityRegressor as HeredityRegressor,
 )
+from .experiments.follow_up import follow_up as follow_up
+from .experiments.optimum import optimum as optimum
 from .fitting import fit as fit
 from .model.coefficients import Coefficients as Coefficients
 from .model.collapsed import (
@@ -37,6 +40,7 @@ from .plots.coefficients import plot_coefficients as plot_coefficients
 from .plots.convergence import plot_convergence as plot_convergence
 from .plots.effect import plot_effect as plot_effect
 from .plots.graph import plot_graph as plot_graph
+from .plots.half_normal import plot_half_normal as plot_half_normal
 from .plots.inclusion import plot_inclusion as plot_inclusion
 from .plots.interactions import plot_interactions as plot_interactions
 from .plots.models import plot_models as plot_models

@@ -4,7 +4,6 @@ import inspect
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -31,6 +30,7 @@ from pymc_heredity.priors.coefficient import (
     ZellnerSiow,
     check_coefficient_prior,
 )
+from pymc_heredity.priors.experiment import experiment_prior
 from pymc_heredity.priors.model import HLP, HOP, MixturePrior, ModelPrior, check_model_prior
 from pymc_heredity.results.build import new_result
 from pymc_heredity.results.posterior import Posterior
@@ -47,7 +47,7 @@ from pymc_heredity.search.runtime.jit import announcing_compilation
 from pymc_heredity.search.walk.jumps import JUMPS
 from pymc_heredity.search.walk.settings import Settings
 from pymc_heredity.space.labels import as_list
-from pymc_heredity.space.space import HEREDITIES, Space
+from pymc_heredity.space.space import HEREDITIES
 
 
 class _Unsaid(str):
@@ -216,7 +216,7 @@ def fit(
     with single_threaded_blas(), announcing_compilation(schedule.progressbar):
         design = design_from(formula, data, options, schedule.cores, client, fits_variance)
         if experiment:
-            prior = _experiment_prior(design.space) if prior is _DEFAULT_PRIOR else prior
+            prior = experiment_prior(design.space) if prior is _DEFAULT_PRIOR else prior
             coef_prior = ZellnerSiow() if coef_prior is _DEFAULT_COEF_PRIOR else coef_prior
         if flexible and prior is _DEFAULT_PRIOR and design.reduction.n > TINY:
             prior = _FLEXIBLE_PRIOR
@@ -250,16 +250,6 @@ def fit(
             except KeyboardInterrupt:
                 warn("The checks were interrupted. Run them with ph.diagnose and ph.check.")
     return idata
-
-
-def _experiment_prior(space: Space) -> ModelPrior:
-    """Mix priors under which little acts, two factors in five do, and half of all the terms do."""
-    hlp, main = partial(HLP, parent_penalty=space.heredity == "weak"), (1, 1)
-    if not (space.graph.order == 1).any():
-        return MixturePrior([hlp(), hlp(2, 2)])
-    second = space.rows[space.graph.order == 2].tolist()
-    b = {main: 6} | {(2, len({*row[:2]})): 4 for row in second}
-    return MixturePrior([hlp({main: 0.3}), hlp({main: 4}, b), hlp(2, 2)], [0.5, 0.4, 0.1])
 
 
 def _record(method: str, schedule: Schedule, settings: Settings, seed: Any) -> dict[str, Any]:

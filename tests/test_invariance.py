@@ -218,6 +218,7 @@ def test_copies_of_a_column_are_treated_alike(family):
 
 
 @pytest.mark.parametrize("decimals", [2, 3, 5])
+@pytest.mark.filterwarnings("ignore:p, q, r sum to 1")
 def test_proportions_that_sum_to_one_but_for_rounding(decimals):
     parts = np.array([x for x in itertools.product(range(4), repeat=3) if sum(x) == 3] * 2) / 3
     data = pd.DataFrame(parts.round(decimals), columns=["p", "q", "r"]).join(simulated(20))
@@ -318,6 +319,7 @@ def test_the_dot_keeps_groups_but_not_identifiers():
     assert ph.Design("s ~ . - ward", data.assign(ward=names), **options).space.terms == ("a",)
 
 
+@pytest.mark.filterwarnings("ignore:p, q, r sum to 1")
 def test_a_mixture_is_predicted_on_its_simplex_however_that_is_typed():
     parts = np.array([x for x in itertools.product(range(4), repeat=3) if sum(x) == 3] * 2) / 3
     data = pd.DataFrame(parts, columns=list("pqr"))

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_heredity.design.data import DesignData
+from pymc_heredity.errors import listing
 from pymc_heredity.priors.model import cells_of
 from pymc_heredity.results.posterior import Models, Posterior
 from pymc_heredity.results.run import Run
@@ -99,6 +101,11 @@ def indecision(posterior: Posterior) -> Indecision | None:
     terms = [run.space.labels(np.sort(models[[i]].indices)) for i in shown]
     rivals = pd.DataFrame({"terms": terms, "probability": probability[shown]})
     advice = [_DEFAULT_PRIORS] * (finds_nothing and not run.settings.get("experiment"))
+    if finds_nothing and len(names := _numbered_levels(run.collapsed().design)) > 1:
+        advice.append(
+            f"{listing(names)} were taken as numbers, whose interactions are only products. If "
+            f"their levels are codes, or may interact in any way, write C({names[0]}) and so on."
+        )
     advice.append(_SEPARATE if has_signal else _LOOK_CLOSER)
     n = run.collapsed().design.reduction.n
     if has_signal:
@@ -108,6 +115,16 @@ def indecision(posterior: Posterior) -> Indecision | None:
         title = "No clear sign of any effect" + " beyond the base" * bool(run.space.base)
         finding = f"That does not show that there is none: {n} runs can reveal only large effects."
     return Indecision(has_signal, title, finding, rivals, tuple(advice))
+
+
+def _numbered_levels(design: DesignData) -> list[str]:
+    """Name the numbers that have three to five equally common values, as in an orthogonal array."""
+    counts = (np.unique(column, return_counts=True)[1] for column in design.rows.values.T)
+    return [
+        predictor.variable.name
+        for predictor, count in zip(design.encoding.predictors, counts, strict=True)
+        if predictor.levels is None and 3 <= len(count) <= 5 and np.ptp(count) <= 1 < count.min()
+    ]
 
 
 def explanations(posterior: Posterior) -> tuple[sparse.csr_array, np.ndarray]:

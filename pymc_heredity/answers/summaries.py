@@ -24,6 +24,7 @@ from pymc_heredity.checks.diagnostics import Checks, posterior_of
 from pymc_heredity.design.censoring import describe_censoring
 from pymc_heredity.design.data import DesignData, Rows
 from pymc_heredity.errors import check_count, listing
+from pymc_heredity.priors.experiment import names_of
 from pymc_heredity.results.display import Displayed, Section, model_text, rounded
 from pymc_heredity.results.part_weights import describe_parts
 from pymc_heredity.results.posterior import Posterior
@@ -163,7 +164,7 @@ def summary(idata: Any, n: int = 5, *, fdr: float = 0.05) -> Summary:
     if run.marginal is not None:
         notices += _fence_notices(run.marginal.design)
         best = average_of(posterior, "best", predicts=False)
-        means = best.mean(best.design.encoding.change_of_units(standardized=False))
+        means = best.mean(best.design.spec.reported_units(standardized=False))
         left_out = ~included_columns(best)[0]
         formula = equation(best)
         if inestimable_columns(best, standardize=False, prob=0.95).any():
@@ -248,7 +249,7 @@ def _describe(run: Run) -> str:
         sentences.append(f"Only the {len(run.terms):,} terms that were ever drawn are listed.")
     if space.base:
         sentences.append(f"Always included: {listing(space.base, 20)}.")
-    sentences.append(f"Model prior {run.prior}{restricted}.")
+    sentences.append(f"Model prior {names_of(run.prior, space)[0]}{restricted}.")
     if run.marginal is not None:
         design, coef_prior = run.marginal.design, run.marginal.coef_prior
         sentences[:0] = describe_censoring(design.rows.censoring)

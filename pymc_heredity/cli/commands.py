@@ -1,21 +1,26 @@
-"""The four commands.
+"""The commands.
 
 Each takes the flags that were given and the growing list of notices, and gives the exit status.
 The flags that it does not take out go to the function of the same name, which validates them.
 """
 
 import secrets
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 import pymc_heredity as ph
-from pymc_heredity.checks.assumptions import FLEXIBLE
 from pymc_heredity.cli import formats, saved, streams
 from pymc_heredity.cli.interrupts import INTERRUPTED
 from pymc_heredity.cli.parser import UsageError
 from pymc_heredity.cli.paths import check_outputs
-from pymc_heredity.cli.values import read_prior, read_terms
+from pymc_heredity.cli.values import read_bounds, read_goal, read_prior, read_terms
 from pymc_heredity.design.partitions import File
+from pymc_heredity.design.region import Region
 from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.priors.model import ModelPrior
 from pymc_heredity.reporting.analysis import is_cut_short
@@ -48,13 +53,11 @@ def fit(options: Options, notices: list[str]) -> int:
             options[key] = read_prior(f"--{key.replace('_', '-')}", options[key], kind)
     check_outputs([file.path], {"--out": out, "--report": report_path}, prints=True)
 
-    is_seeded = "random_seed" in options
-    seed = options.setdefault("random_seed", secrets.randbelow(10**9))
-    idata = ph.fit(data=file, **options)
-    if any(FLEXIBLE in notice for notice in notices):
-        streams.say("On the command line, flexible=True is --flexible.")
-    if not is_seeded:
-        streams.say(f"No seed was given, so this run used --random-seed {seed}.")
+    with _seeded(options):
+        idata = ph.fit(data=file, **options)
+        for switch in ("flexible", "experiment"):
+            if any(f"{switch}=True" in notice for notice in notices):
+                streams.say(f"On the command line, {switch}=True is --{switch}.")
 
     # Files come first, so that a closed pipe does not lose the work.
     if out is not None:
@@ -104,9 +107,63 @@ def report(options: Options, notices: list[str]) -> int:
     return 0
 
 
+def follow_up(options: Options, notices: list[str]) -> int:
+    """Write a run sheet for a saved result."""
+    result, out, reading = options.pop("result"), options.pop("out", None), _take_reading(options)
+    files = [options["candidates"]] if "candidates" in options else []
+    if reading and not files:
+        raise UsageError(f"--{next(iter(reading))} is for reading --candidates, which is missing.")
+    check_outputs([result, *files], {"--out": out}, prints=out is None)
+
+    idata = saved.load(result)
+    if files:
+        options["candidates"] = ph.read_table(files[0], **reading)
+    with _seeded(options):
+        runs = ph.follow_up(idata, **options)
+    responses = store.read(idata).collapsed().design.spec.response.columns
+    blank = pd.DataFrame(np.nan, runs.index, [x for x in responses if x not in runs])
+    _deliver(formats.as_csv(runs, blank), out)
+    return 0
+
+
+def optimum(options: Options, notices: list[str]) -> int:
+    """Find the best settings for saved results."""
+    results, as_json = [saved.load(x) for x in options.pop("results")], options.pop("json", False)
+    goals = [read_goal(text) for text in options.pop("goal", ["maximize"])]
+    if len(goals) != len(results) or (len(goals) > 1 and {*map(type, goals)} != {tuple}):
+        raise UsageError(
+            "Give one --goal for each result. With several, each is limits, as in --goal 80.. "
+            "--goal 2..5."
+        )
+    regions = [Region(store.read(idata).collapsed().design) for idata in results]
+    factors = {x.column(j) for x in regions for j in x.settable if x.predictors[j].levels}
+    options["bounds"] = read_bounds(options.get("bounds", []), factors)
+    asked = (results, goals) if len(results) > 1 else (results[0], goals[0])
+    with warnings.catch_warnings():
+        # The answer has them among its notes.
+        warnings.simplefilter("ignore", ph.HeredityWarning)
+        best = ph.optimum(*asked, **options)
+    if as_json:
+        streams.emit(formats.optimum_as_json(best))
+    else:
+        streams.show(f"{best}\n")
+    return 0
+
+
 COMMANDS: dict[str, Callable[[Options, list[str]], int]] = {
-    command.__name__: command for command in (demo, fit, predict, report)
+    command.__name__.replace("_", "-"): command
+    for command in (demo, fit, predict, report, follow_up, optimum)
 }
+
+
+@contextmanager
+def _seeded(options: Options) -> Iterator[None]:
+    """Pick a seed if none was given, and name it once the work has succeeded."""
+    is_seeded = "random_seed" in options
+    seed = options.setdefault("random_seed", secrets.randbelow(10**9))
+    yield
+    if not is_seeded:
+        streams.say(f"No seed was given, so this run used --random-seed {seed}.")
 
 
 def _take_reading(options: Options) -> Options:

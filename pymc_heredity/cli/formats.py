@@ -12,11 +12,13 @@ from pymc_heredity._version import __version__
 from pymc_heredity.answers.summaries import summary
 from pymc_heredity.checks.diagnostics import diagnose
 from pymc_heredity.errors import warn
+from pymc_heredity.experiments.optimum import Optimum
 from pymc_heredity.results import store
 
 _N_MODELS = 10
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
-_NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+# A negative number, or a lone sign such as an experiment's level.
+_HARMLESS = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[+-]")
 # Some spreadsheets split at semicolons or tabs, which would start a new cell.
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 
@@ -54,6 +56,16 @@ def as_json(idata: Any, notices: Sequence[str]) -> str:
         "version": __version__,
     }
     return json.dumps(_finite(content), indent=2, allow_nan=False) + "\n"
+
+
+def optimum_as_json(best: Optimum) -> str:
+    """Write the best settings as one object of strict JSON. Responses are keyed by name."""
+    tables = {"settings": best.settings, "response": best.response, "new_run": best.new_run}
+    content = {
+        key: (x.to_frame().T if x.ndim == 1 else x).to_dict("index") for key, x in tables.items()
+    }
+    content |= {"probability": best.probability, "notices": best.notices, "version": __version__}
+    return json.dumps(_finite(content), indent=2, allow_nan=False, default=str) + "\n"
 
 
 def _finite(value: Any) -> Any:
@@ -104,6 +116,6 @@ def _cells(column: pd.Series) -> list[str]:
 
 def _text(text: str) -> str:
     """Write a cell that a spreadsheet will not take for a formula."""
-    if _FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text):
+    if _FORMULA.match(text) and not _HARMLESS.fullmatch(text):
         text = f"'{text}"
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

@@ -49,6 +49,8 @@ def build_parser() -> argparse.ArgumentParser:
     report = command("report", "write a saved result up in HTML", "RESULT [--out FILE]")
     report.add_argument("result", **_RESULT, help="a result saved by fit --out")
     report.add_argument("--out", **_FILE, help="write here, and not to stdout")
+    _follow_up(command("follow-up", "choose the next runs of an experiment", "RESULT [options]"))
+    _optimum(command("optimum", "find the best settings", "RESULT [RESULT ...] [options]"))
     return parser
 
 
@@ -59,12 +61,14 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("formula", metavar="FORMULA", help='such as "y ~ ." or "log(y) ~ a*b"')
 
     add = parser.add_argument_group("output").add_argument
-    add("--out", **_FILE, help="save the result as NetCDF, for predict and report")
+    add("--out", **_FILE, help="save the result as NetCDF, for the other commands")
     add("--report", **_FILE, help="write an HTML report")
     add("--json", action="store_true", help="print one JSON object in place of the summary")
 
     add = parser.add_argument_group("model").add_argument
     add("--degree", type=int, metavar="N", help="try all powers and interactions up to this order")
+    add("--experiment", action="store_true", help="take the defaults for a designed experiment")
+    add("--block", metavar="COLUMN", help="an experiment's blocks")
     add("--flexible", action="store_true", help="let the data choose curves, noise and sparsity")
     add(
         "--smooth",
@@ -130,6 +134,35 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--trials", metavar="COLUMN", help="by default the column that the fit used")
     add("--times", type=_numbers, metavar="T", help="give survival curves, as at 30,90,365")
     _reading(parser)
+
+
+def _follow_up(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("result", **_RESULT, help="a result saved by fit --out")
+    add("--runs", type=int, metavar="N", help="how many; by default 4")
+    add("--candidates", **_FILE, help="the runs to choose from; by default the factors' levels")
+    add("--random-seed", "--seed", type=int, metavar="N", help="by default picked and printed")
+    add("--out", **_FILE, help="write the run sheet here, and not to stdout")
+    _reading(parser)
+
+
+def _optimum(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("results", **_RESULT, nargs="+", help="results saved by fit --out, one for each response")
+    add(
+        "--goal",
+        action="append",
+        help="maximize (the default), minimize, a target, or limits as in 2..5, 80.. or ..5; "
+        "with several results, limits for each in turn",
+    )
+    add(
+        "--bounds",
+        action="append",
+        metavar="NAME=VALUES",
+        help="as in temp=150..180, time=30 or tool=A,B; by default the region explored",
+    )
+    add("--prob", type=float, metavar="P", help="the intervals' probability; by default 0.9")
+    add("--json", action="store_true", help="print one JSON object in place of the text")
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:

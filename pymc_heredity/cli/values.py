@@ -1,9 +1,9 @@
-"""Reading priors and lists of terms from text, without running any of it."""
+"""Reading priors, terms, goals and bounds from text, without running any of it."""
 
 import ast
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import fields
 from typing import Any
 
@@ -20,6 +20,35 @@ _MIXTURE = "[HOP(1,ch), HOP(1,1)], [0.9, 0.1]"
 def read_terms(texts: Iterable[str]) -> list[str]:
     """Cut at each comma that is outside backticks and parentheses."""
     return [term for text in texts for term in split_at(",", text) if term]
+
+
+def read_goal(text: str) -> Any:
+    """Read a word, a number, or limits such as ``2..5`` and ``80..``."""
+    low, dots, high = text.partition("..")
+    return (_cell(low), _cell(high)) if dots else _cell(text)
+
+
+def read_bounds(texts: Iterable[str], factors: Container[str]) -> dict[str, Any]:
+    """Read ``temp=150..180``, ``time=30`` or, for one of the `factors`, ``tool=A,B``."""
+    bounds: dict[str, Any] = {}
+    for text in texts:
+        name, _, values = (part.strip() for part in text.rpartition("="))
+        if not (name and values):
+            raise HeredityError(
+                f"Cannot read --bounds {text!r}. Write it like temp=150..180, time=30 or tool=A,B."
+            )
+        if name in bounds:
+            raise HeredityError(f"--bounds has {name} twice.")
+        levels = [level.strip("`") for level in split_at(",", values)]
+        bounds[name] = levels if name in factors else read_goal(values)
+    return bounds
+
+
+def _cell(text: str) -> float | str | None:
+    try:
+        return float(text)
+    except ValueError:
+        return text.strip() or None
 
 
 def read_prior(flag: str, text: str, kind: type) -> Any:

@@ -43,7 +43,8 @@ _OPERATORS: dict[type, Callable[..., np.ndarray]] = {
     ast.Or: np.logical_or,
 }
 _INVERSES: dict[str, Any] = {"I": np.positive, "exp": np.log, "log": np.exp, "log1p": np.expm1}
-_INVERSES |= {"log2": np.exp2, "log10": lambda y: 10**y, "sqrt": np.square, "logit": special.expit}
+_INVERSES |= {"log2": np.exp2, "log10": lambda y: 10**y, "sqrt": np.square}
+_INVERSES[special.logit.__name__] = special.expit
 # Given the result y and the other operand c: the left operand, and the right one.
 _SOLVED: dict[type, tuple[Any, Any]] = {
     ast.Add: (np.subtract, np.subtract),

@@ -258,7 +258,10 @@ def _findings(
     is_unreached: bool,
 ) -> list[str]:
     notes, matters = [], table["matters"].to_numpy()
-    if len(edge := table.index[table["boundary"]]):
+    # Nothing lies beyond a component that is absent, or is the whole blend.
+    totals = {i: total for members, total in domain.mixtures.items() for i in members}
+    is_final = [i in totals and x in (0, totals[i]) for i, x in enumerate(table["best"])]
+    if len(edge := table.index[table["boundary"] & ~np.array(is_final)]):
         notes.append(
             f"The best point is on the boundary in {listing(edge, 20)}, so better ones may lie "
             "beyond the region."

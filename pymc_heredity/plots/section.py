@@ -22,7 +22,8 @@ _CALENDAR = -600_000, 2_700_000
 class Section(Region):
     """Rows of predictor values. Unless set, a predictor is at its median or commonest level.
 
-    A predictor such as ``log(x)`` beside ``x`` itself is not held: it follows ``x``.
+    A predictor such as ``log(x)`` beside ``x`` itself is not held: it follows ``x``. The
+    components of a mixture that are not set make up its total, in proportion.
     """
 
     def __init__(self, design: DesignData) -> None:
@@ -48,13 +49,15 @@ class Section(Region):
                 raise HeredityError(f"{self.names[j]} varies in this plot, so at cannot hold it.")
             self._held[j] = self.encode("at", j, value)
             self._chosen.append(j)
+        components = self.mixture.components if self.mixture else ()
+        self._makes_up = [j for j in components if j not in (*varied, *self._chosen)]
 
     def hold_best(self, best: Mapping[int, float], varied: list[int]) -> None:
-        """Hold the rest at their best values. A mixture's make up its total in proportion."""
+        """Hold the rest at their best values."""
         rest = [j for j in best if j not in (*varied, *self._chosen)]
         self._held[rest] = [best[j] for j in rest]
-        if self.mixture and {*varied, *self._chosen} & {*self.mixture.components}:
-            self._makes_up = [j for j in self.mixture.components if j in rest]
+        if self.mixture and len(self._makes_up) == len(self.mixture.components):
+            self._makes_up = []
         self._chosen += [j for j in rest if j not in self._makes_up]
 
     def text(self, j: int, value: float) -> str:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import softmax
 
+from pymc_heredity.priors.experiment import names_of
 from pymc_heredity.priors.model import cells_of, weighted_parts
 from pymc_heredity.results.posterior import Posterior
 from pymc_heredity.results.prior_inclusion import prior_models
@@ -38,8 +39,9 @@ def describe_parts(posterior: Posterior) -> list[str]:
     if space.graph.is_capped:
         # The cap takes more from a dense part than from a sparse one.
         weights = _mean_shares(posterior, *prior_models(posterior.prior, space))
+    names = names_of(posterior.prior, space)[1]
     moves = [
-        f"{part} {after:.2f} (from {before:.2g})"
-        for (part, _), before, after in zip(parts, weights, part_weights(posterior), strict=True)
+        f"{name} {after:.2f} (from {before:.2g})"
+        for name, before, after in zip(names, weights, part_weights(posterior), strict=True)
     ]
     return [f"Posterior weights of the model prior's parts: {', '.join(moves)}."]

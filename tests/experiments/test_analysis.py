@@ -6,6 +6,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import sparse
 from scipy.special import logsumexp, softmax
 
@@ -211,3 +212,18 @@ def test_noise_seldom_gives_a_finding():
     ]
     # At the promised rate of 0.2, more than 17 of 50 has a chance under 0.01.
     assert screening.alarms(screening.probabilities(cases)) <= 17 / 50
+
+
+def test_levels_coded_as_numbers_get_a_hint_when_nothing_is_found():
+    data = pd.DataFrame(product(range(3), repeat=3), columns=list("ABC"))
+    data["y"] = (data.A - 1) * (3 * (data.B == 1) - 1) + np.random.default_rng(0).normal(0, 0.3, 27)
+    advice = ph.summary(analyse("y ~ A + B + C", data)).undecided.advice
+    assert "write C(A)" in advice[0]
+    assert probabilities(analyse("y ~ C(A) + C(B) + C", data))["C(A):C(B)"] > 0.99
+
+
+def test_a_mixture_s_other_components_give_way_in_a_plot():
+    idata = analyse("y ~ .", blend())
+    x, y = ph.plot_effect(idata, "a", at={"b": 0}, ax=Figure().subplots()).lines[0].get_data()
+    expected = ph.predict(idata, {"a": x, "b": 0 * x, "c": 1 - x})["mean"]
+    np.testing.assert_allclose(y, expected, rtol=1e-9)
