@@ -44,8 +44,8 @@ DESIGNS = {
 
 def fit(data: pd.DataFrame, seed: int) -> Any:
     """Analyse an experiment, whose blocks are in the column ``block`` if it has any."""
-    # The best models are ranked by their exact scores, so short chains will do.
-    options = {"chains": 2, "draws": 300, "tune": 50, "precision": None}
+    # The best models are ranked by their exact scores, so a short chain will do. No run is faulty.
+    options = {"chains": 1, "draws": 300, "tune": 30, "precision": None, "variance": "constant"}
     options |= {"cores": 1, "random_seed": seed, "progressbar": False}
     return ph.fit("y ~ .", data, experiment=True, **options)
 
@@ -123,7 +123,7 @@ def main() -> None:
     """Print a line for each design, or the times."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--designs", nargs="+", type=int, choices=DESIGNS, default=list(DESIGNS))
-    parser.add_argument("--trials", type=int, default=100, help="truths for each design")
+    parser.add_argument("--trials", type=int, default=80, help="truths for each design")
     parser.add_argument("--time", action="store_true", help="time 8 runs for 10 factors instead")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ph.HeredityWarning)

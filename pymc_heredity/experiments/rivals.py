@@ -1,6 +1,7 @@
 """A posterior's leading models, each with a normal forecast of any new runs."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -49,9 +50,8 @@ class Rivals:
         self.models, self.probability = _leading(posterior)
         self._encoding = replace(self._design.encoding, terms=np.unique(self.models.indices))
         self._reduction = self._reduced()
-        self._laws = _laws(
-            self._reduction, self.models, marginal.coef_prior, self._design.family.is_least_squares
-        )
+        prior, has_scale = marginal.coef_prior, self._design.family.is_least_squares
+        self._laws = _laws(self._reduction, self.models, self.probability, prior, has_scale)
 
     def forecasts(self, values: np.ndarray) -> Forecasts:
         """Forecast the linear predictor of runs in a new block, up to its origin and unit."""
@@ -174,7 +174,11 @@ def _directions(columns: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _laws(
-    reduction: Reduction, models: sparse.csr_array, prior: CoefficientPrior, has_scale: bool
+    reduction: Reduction,
+    models: sparse.csr_array,
+    probability: np.ndarray,
+    prior: CoefficientPrior,
+    has_scale: bool,
 ) -> _Laws:
     """Give each model's posterior at the mean of its shrinkage g / (1 + g).
 
@@ -187,6 +191,10 @@ def _laws(
     rank = np.array([(singular > ALIASED).sum() for _, singular, _ in fits])
     explained = np.array([(along[singular > ALIASED] ** 2).sum() for _, singular, along in fits])
     shrinkage, variance = _shrinkage_and_variance(reduction, prior, rank, explained, has_scale)
+    # With few runs some model fits almost perfectly by luck. The criterion grows with its 1 / s^2
+    # and its g without bound, and would spend every run on it. So none is sharper than the median.
+    median = partial(np.quantile, q=0.5, weights=probability, method="inverted_cdf")
+    shrinkage, variance = shrinkage.clip(max=median(shrinkage)), variance.clip(median(variance))
 
     mean = np.zeros((len(fits), len(reduction.term_of)))
     root = np.zeros((*mean.shape, n_base + active.sum(axis=1).max()))

@@ -144,11 +144,15 @@ def test_gaussian_forecasts_are_those_of_the_g_prior(grouped):
         covariance += ratio**2 * np.equal.outer(*[data.day.to_numpy()] * 2)
     found, columns = rivals_and_columns(idata, noise(12, 2).reshape(4, 3))
     assert len(columns) > 2
-    for i, (x, z) in enumerate(columns):
-        mean, v, rss = g_prior_forecast(x, z, data.y.to_numpy(), np.linalg.inv(covariance), 2, 5)
+    y, precision = data.y.to_numpy(), np.linalg.inv(covariance)
+    expected = [g_prior_forecast(x, z, y, precision, 2, 5) for x, z in columns]
+    # No model's residual variance counts as less than the posterior's median.
+    every = np.array([rss for *_, rss in expected])
+    least = min(x for x in every if found.probability[every <= x].sum() >= 0.5)
+    for i, (mean, v, rss) in enumerate(expected):
         loading = found.loading[i, 1:] - found.loading[i, 0]
         effect = (found.mean[i, 1:] - found.mean[i, 0]) / found.variance[i] ** 0.5
-        assert effect == pytest.approx(mean / (rss / 22) ** 0.5)
+        assert effect == pytest.approx(mean / (max(rss, least) / 22) ** 0.5)
         assert loading @ loading.T == pytest.approx(v)
 
 
