@@ -33,7 +33,8 @@ def follow_up(
 
     The runs maximise the criterion of Meyer, Steinberg and Box (1996), which is the mean divergence
     between the predictions of two models of the posterior. They form a new block with a shift of
-    its own, so only their differences count. A run may be chosen more than once.
+    its own, so only their differences count. A run may be chosen more than once. No model's
+    residual variance counts as less than the posterior's median, nor its g as more.
 
     Other families than the Gaussian get a normal approximation on the scale of the linear
     predictor. A new run is taken to have the data's mean weight and their median trials and offset;

@@ -368,7 +368,15 @@ def test_a_split_plot_is_refused():
 
 
 @pytest.mark.parametrize(
-    "kind", ["1_probit", "1_negativebinomial", "1_streamed", "1_wide", "2_gamma", "2_flexible"]
+    "kind",
+    [
+        "1_probit",
+        "1_negativebinomial",
+        "1_streamed",
+        pytest.param("1_wide", marks=pytest.mark.slow),
+        "2_gamma",
+        "2_flexible",
+    ],
 )
 def test_saved_results_are_served(kind):
     idata = az.from_netcdf(SAVED / f"format{kind}.nc")
