@@ -123,7 +123,7 @@ def main() -> None:
     """Print a line for each design, or the times."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--designs", nargs="+", type=int, choices=DESIGNS, default=list(DESIGNS))
-    parser.add_argument("--trials", type=int, default=80, help="truths for each design")
+    parser.add_argument("--trials", type=int, default=160, help="truths for each design")
     parser.add_argument("--time", action="store_true", help="time 8 runs for 10 factors instead")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ph.HeredityWarning)

@@ -11,6 +11,7 @@ from pymc_heredity.design.region import Region
 from pymc_heredity.errors import HeredityError, check_count, check_seed, listing, warn
 from pymc_heredity.experiments.candidates import POOL, Grid, Listed, read_candidates
 from pymc_heredity.experiments.discrimination import best_runs, criterion, exchanged
+from pymc_heredity.experiments.identification import Trials, improved
 from pymc_heredity.experiments.rivals import Rivals
 from pymc_heredity.sampling.workers import single_threaded_blas
 
@@ -31,9 +32,10 @@ def follow_up(
 ) -> pd.DataFrame:
     """Choose the next runs of an experiment: those that best tell the leading models apart.
 
-    The runs maximise the criterion of Meyer, Steinberg and Box (1996), which is the mean divergence
-    between the predictions of two models of the posterior. They form a new block with a shift of
-    its own, so only their differences count. A run may be chosen more than once. No model's
+    The search first maximises the criterion of Meyer, Steinberg and Box (1996), which is the mean
+    divergence between the predictions of two models of the posterior. It then exchanges runs while
+    that raises the simulated probability of the true model. The runs form a new block with a shift
+    of its own, so only their differences count. A run may be chosen more than once. No model's
     residual variance counts as less than the posterior's median, nor its g as more.
 
     Other families than the Gaussian get a normal approximation on the scale of the linear
@@ -96,7 +98,7 @@ def follow_up(
             table, given = read_candidates(region, candidates)
             source = Listed(given)
         rivals = Rivals(posterior, region.block)
-        values = rng.permutation(_search(rivals, source, runs, rng))
+        values = rng.permutation(_refined(rivals, source, _search(rivals, source, runs, rng), rng))
         value = max(_criterion(rivals, values), 0.0)
     if rivals.certainty >= _SETTLED:
         warn(
@@ -151,6 +153,16 @@ def _search(
                 break
         found.append(runs)
     return max(found, key=lambda runs: _criterion(rivals, runs))
+
+
+def _refined(
+    rivals: Rivals, source: Grid | Listed, runs: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Give the runs that best identify the truth, from among these, their likes and others."""
+    near = np.vstack(list(source.alternatives(runs)))
+    others = Listed(np.vstack([near[rng.permutation(len(near))[:POOL]], source.sample(rng)]))
+    pool = np.vstack([runs, others.sample(rng)])
+    return pool[improved(Trials(rivals.forecasts(pool), len(runs), rng), np.arange(len(runs)))]
 
 
 def _criterion(rivals: Rivals, values: np.ndarray) -> float:

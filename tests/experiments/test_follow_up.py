@@ -11,6 +11,7 @@ from scipy import special
 import pymc_heredity as ph
 from pymc_heredity.checks.diagnostics import posterior_of
 from pymc_heredity.experiments.discrimination import Forecasts, best_runs, criterion, gains
+from pymc_heredity.experiments.identification import Trials
 from pymc_heredity.experiments.rivals import Rivals
 from tests import helpers
 
@@ -210,16 +211,37 @@ def test_the_runs_break_the_alias_and_settle_it(half):
     assert set(ph.top_models(again, 1).terms[0]) == {"a", "b", "c", "d", "a:b"}
 
 
-def test_the_runs_are_the_best_of_all_and_carry_their_criterion(half):
-    grid, runs = factorial("abcd").to_numpy(float), ph.follow_up(half[1], 3, random_seed=0)
-    rivals = Rivals(posterior_of(half[1]), None)
-    forecasts, every = rivals.forecasts(grid), itertools.combinations_with_replacement(range(16), 3)
-    best = max(criterion(forecasts, np.array(x)) for x in every)
+def test_the_runs_carry_their_criterion(half):
+    runs, rivals = ph.follow_up(half[1], 3, random_seed=0), Rivals(posterior_of(half[1]), None)
     own = by_pairs(rivals.forecasts(runs.to_numpy(float)), [0, 1, 2], 1e8)
-    assert runs.attrs["criterion"] == pytest.approx(best) == pytest.approx(own, rel=1e-4)
+    assert runs.attrs["criterion"] == pytest.approx(own, rel=1e-4)
 
 
-def test_a_long_list_and_a_large_grid_reach_what_a_short_list_does():
+def test_the_chance_of_identifying_the_truth_is_that_of_two_normal_laws():
+    mean, loading = np.array([[0, 0, 0.0], [5, 6, 8]]), np.full((2, 3, 1), [[0.0], [1], [2]])
+    forecasts = Forecasts(np.array([0.5, 0.5]), np.full(2, 4.0), mean, loading, np.ones(3), True)
+    found = Trials(forecasts, 2, np.random.default_rng(0)).chances(np.array([0, 0]), 1)
+    # The log odds of the truth are N(d^2 / 2, d^2), for the distance d between the laws.
+    d = (mean[1] - mean[1, 0]) / np.sqrt(4 * (2 + loading[0, :, 0] ** 2))
+    z, weights = np.polynomial.hermite_e.hermegauss(40)
+    expected = weights @ special.expit(d**2 / 2 + np.outer(z, d)) / weights.sum()
+    # A trial's sd is under 0.2, so this is three standard errors of 1,000.
+    np.testing.assert_allclose(found, expected, atol=0.02)
+    assert expected[2] > expected[0] + 0.04
+
+
+def test_four_runs_part_all_of_four_aliases():
+    data = factorial("abcd").eval("e = b*c*d\nf = a*c*d\ng = a*b*c\nh = a*b*d")
+    data["y"] = data.sum(axis=1) + 2 * data.a * data.b + 0.3 * noise(16)
+    pairs = ["a:b", "c:g", "d:h", "e:f"]
+    idata = fit("y ~ " + " + ".join(pairs), data, base=list("abcdefgh"))
+    runs = ph.follow_up(idata, random_seed=0)
+    products = np.array([runs[x.split(":")].prod(axis=1) for x in pairs])
+    assert len(np.unique(products - products[:, :1], axis=0)) == 4
+
+
+def test_a_long_list_and_a_large_grid_reach_what_a_short_list_does(monkeypatch):
+    monkeypatch.setattr("pymc_heredity.experiments.follow_up.improved", lambda _, runs: runs)
     data = pd.DataFrame(np.sign(noise(16 * 9).reshape(16, 9)), columns=list("abcdefghi"))
     idata = fit("y ~ .", data.assign(y=data.a + noise(16, 1)), max_size=2)
     grid = factorial("abcdefghi")
