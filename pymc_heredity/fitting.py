@@ -34,6 +34,7 @@ from pymc_heredity.priors.experiment import experiment_prior
 from pymc_heredity.priors.model import HLP, HOP, MixturePrior, ModelPrior, check_model_prior
 from pymc_heredity.results.build import new_result
 from pymc_heredity.results.posterior import Posterior
+from pymc_heredity.sampling.dominance import with_prior_mean
 from pymc_heredity.sampling.exploration import (
     enumerate_models,
     is_cheap_to_enumerate,
@@ -124,7 +125,8 @@ def fit(
     experiment : bool
         Analyse a designed experiment. This changes defaults, and whatever you give stands: a
         formula of main effects gets ``degree=2``, heredity is weak, `prior` is a mixture that suits
-        few runs, and `coef_prior` is `ZellnerSiow`. A column named like ``block`` is the `block`,
+        few runs, and `coef_prior` is `ZellnerSiow`, which is then centred near any huge effect.
+        A column named like ``block`` is the `block`,
         and predictors with a constant sum get Scheffé's model of a mixture. Unless `variance` is
         given, one run that is probably faulty counts for little, with a notice.
     block : str, optional
@@ -223,6 +225,8 @@ def fit(
         design = with_fitted_noise(design, prior, coef_prior, fits_variance, flexible)
         if experiment and variance is _CONSTANT:
             design = with_faulty_run_discounted(design, prior, coef_prior)
+        if experiment and coef_prior == ZellnerSiow():
+            design = with_prior_mean(design, prior, coef_prior)
         marginal = marginal_of(design, coef_prior)
         if method == "auto":
             method = "exact" if is_cheap_to_enumerate(marginal) else "mcmc"

@@ -14,7 +14,7 @@ import pandas as pd
 
 import pymc_heredity as ph
 from benchmarks.experiments.rivals import rivals
-from benchmarks.experiments.simulation import DESIGNS, Case, simulate
+from benchmarks.experiments.simulation import DESIGNS, TRUTHS, Case, simulate
 
 _SHORT = {"precision": None, "draws": 250, "tune": 80, "chains": 2, "cores": 1}
 _RESAMPLES = 200
@@ -58,7 +58,7 @@ def alarms(scores: list[np.ndarray]) -> float:
 def against_rivals(seeds: range) -> None:
     """Give each rival, in the better of its two forms, as many false terms as we have."""
     rng, table = np.random.default_rng(0), {}
-    for truth, design in product(("sparse", "dense"), DESIGNS):
+    for truth, design in product(("sparse", "dense", "steep"), DESIGNS):
         cases = [simulate(design, truth, seed) for seed in seeds]
         ours = probabilities(cases)
         found, false = at_half(cases, ours)
@@ -72,7 +72,7 @@ def against_rivals(seeds: range) -> None:
             some, a, b = ([x[i] for i in at] for x in (cases, ours, nearest))
             leads.append(power(some, a, false) - power(some, b, false))
         table[truth, design] = row | {"se of lead": np.std(leads)}
-    print(pd.DataFrame(table).T.round(3).to_string())
+    print(pd.DataFrame(table).T.round(3).to_string(), flush=True)
     for design in DESIGNS:
         share = alarms(probabilities([simulate(design, "noise", seed) for seed in seeds]))
         print(f"{design}: a term above 0.5 in {share:.3f} of the data sets of pure noise")
@@ -85,7 +85,7 @@ def causes(seeds: range, outlier: float = 0.0) -> None:
         if outlier and options and "variance" not in options:
             continue
         row = table[name] = {}
-        for truth in ("sparse",) if outlier else ("sparse", "dense", "noise"):
+        for truth in ("sparse",) if outlier else TRUTHS:
             cases = [simulate(design, truth, seed, outlier) for design in DESIGNS for seed in seeds]
             scores = probabilities(cases, **options)
             if truth == "noise":

@@ -56,7 +56,7 @@ DESIGNS: dict[str, Callable[[Rng], np.ndarray]] = {
     "Definitive": lambda rng: definitive(*[(6, 5), (6, 6), (8, 6), (8, 8)][rng.integers(4)]),
     "Composite": lambda rng: composite(rng.integers(3, 6)),
 }
-TRUTHS = "sparse", "dense", "noise"
+TRUTHS = "sparse", "dense", "noise", "steep"
 
 
 class Case(NamedTuple):
@@ -89,7 +89,8 @@ def simulate(design: str, truth: str, seed: int, outlier: float = 0.0) -> Case:
 
     A sparse truth has 1 to 3 main effects and up to 2 terms of second order. A dense one has a
     term for every two or three runs. A coefficient is 0.5 plus an exponential, whose mean is from
-    0.5 to 3 for main effects, and 0.6 of that for the rest.
+    0.5 to 3 for main effects, and 0.6 of that for the rest. A steep truth is a dense one in which
+    two main effects are larger by 5 to 25.
     """
     rng = np.random.default_rng([seed, list(DESIGNS).index(design), TRUTHS.index(truth)])
     x = DESIGNS[design](rng)
@@ -101,7 +102,7 @@ def simulate(design: str, truth: str, seed: int, outlier: float = 0.0) -> Case:
         "sparse": (rng.integers(1, 4), rng.integers(3)),
         "dense": (dense, min(size - dense, len(second) // 2)),
         "noise": (0, 0),
-    }[truth]
+    }[truth.replace("steep", "dense")]
     main = rng.permutation(k) < n_main
     chance = _HEREDITY[[main[list(term)].sum() for term in second]]
     chosen = rng.choice(len(second), n_second, replace=False, p=chance / chance.sum())
@@ -111,6 +112,9 @@ def simulate(design: str, truth: str, seed: int, outlier: float = 0.0) -> Case:
         np.arange(len(active)) < k, 1, 0.6
     )
     beta = active * rng.choice([-1, 1], len(active)) * (0.5 + rng.exponential(means))
+    if truth == "steep":
+        largest = np.flatnonzero(main)[:2]
+        beta[largest] += np.sign(beta[largest]) * rng.uniform(5, 25, len(largest))
     y = case.columns @ beta + rng.normal(size=n)
     y[rng.integers(n)] += outlier * rng.choice([-1, 1])
     return case._replace(y=y)

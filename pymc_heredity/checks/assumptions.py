@@ -295,6 +295,8 @@ class Assumptions:
         precision = left.rss / left.dof / (max(left.rss - gain[0], 1e-14) / (left.dof - gain[1]))
         terms = working.at_risk(products, added, precision)
         remedy = "Fit with prior=ph.MixturePrior([ph.HOP(), ph.HOP(1, 1)]), which may be denser."
+        if working.is_experiment:
+            remedy = "Put the certain terms in base=, so that their size does not hide these."
         if self._design.space.graph.is_capped:
             remedy = "Raise max_size, or fit without it."
         return Finding(

@@ -36,6 +36,7 @@ class WorkingModel:
     def __init__(self, posterior: Posterior) -> None:
         run, self.probability = posterior.run, posterior.probability
         self.design = design = run.collapsed().design
+        self.is_experiment = bool(run.settings.get("experiment"))
         assert run.parameters is not None
         best = posterior.models("renormalized" if run.table else "frequency").best(1, run.space)
         probable = np.flatnonzero(self.probability >= 0.5)

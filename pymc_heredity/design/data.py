@@ -31,7 +31,8 @@ class Spec:
 
     `extra_columns` names the columns that held the weights, the offset or the trials, and
     `formula_extras` has those that the formula gives. `block` is the column of an experiment's
-    blocks, and `mixture` is there if the model is Scheffé's.
+    blocks, and `mixture` is there if the model is Scheffé's. Models are scored with the prior of
+    the computed columns' coefficients centred on any `prior_mean`, in the reduction's units.
     """
 
     formula: str
@@ -46,6 +47,7 @@ class Spec:
     variance: VarianceFunction | None = None
     block: str | None = None
     mixture: Mixture | None = None
+    prior_mean: tuple[float, ...] = ()
 
     def reported_units(self, *, standardized: bool) -> np.ndarray:
         """Give `Encoding.change_of_units`, in which a mixture's components take the intercept."""

@@ -83,6 +83,12 @@ class Reduction:
         triangle = np.linalg.qr(self.triangle[:, np.pad(kept, 1, constant_values=True)], mode="r")
         return replace(self, triangle=np.asarray(triangle), term_of=self.term_of[kept])
 
+    def less(self, coefficients: tuple[float, ...]) -> "Reduction":
+        """Take a combination of the columns of X off the response."""
+        triangle = self.triangle.copy()
+        triangle[:, -1] -= triangle[:, 1:-1] @ coefficients
+        return replace(self, triangle=triangle)
+
     def active(self, models: sparse.csr_array) -> np.ndarray:
         """Mark the selectable columns that each model has."""
         return models[:, self.term_of[self.n_base :]].toarray()

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from pymc_heredity.design.reduction import Reduction
 from pymc_heredity.errors import HeredityError
 from pymc_heredity.marginals.least_squares import LeastSquares
 from pymc_heredity.marginals.marginal import Marginal, Parameters, too_large
@@ -86,8 +87,13 @@ class ExactMarginal(Marginal):
 
     def _scorer(self) -> GaussianScorer:
         laid_out = wide_columns(*self._source) if self.design.is_wide else self._columns
-        return new_gaussian(self.design.reduction, laid_out, self.coef_prior)
+        return new_gaussian(self._scored, laid_out, self.coef_prior)
 
     @cached_property
     def _columns(self) -> Columns:
-        return columns_of(self.design.reduction)
+        return columns_of(self._scored)
+
+    @cached_property
+    def _scored(self) -> Reduction:
+        reduction, mean = self.design.reduction, self.design.spec.prior_mean
+        return reduction.less(mean) if mean else reduction

@@ -15,7 +15,7 @@ def experiment_prior(space: Space) -> MixturePrior:
         return MixturePrior([hlp(), hlp(2, 2)])
     second = space.rows[space.graph.order == 2].tolist()
     b = {_MAIN: 6} | {(2, len({*row[:2]})): 4 for row in second}
-    return MixturePrior([hlp({_MAIN: 0.3}), hlp({_MAIN: 4}, b), hlp(2, 2)], [0.5, 0.4, 0.1])
+    return MixturePrior([hlp({_MAIN: 0.5}), hlp({_MAIN: 4}, b), hlp(2, 2)], [0.5, 0.4, 0.1])
 
 
 def names_of(prior: ModelPrior, space: Space) -> tuple[str, list[str]]:

@@ -243,6 +243,7 @@ def _write_design(design: DesignData, arrays: dict[str, Any]) -> dict[str, Any]:
         "variance": spec.variance and asdict(spec.variance),
         "block": spec.block,
         "mixture": spec.mixture,
+        "prior_mean": spec.prior_mean,
         "exclude": spec.excluded,
         "extra_columns": spec.extra_columns,
         "formula_extras": {role: asdict(x) for role, x in spec.formula_extras.items()},
@@ -275,6 +276,7 @@ def _read_design(
         saved.get("variance") and _read_variance(**saved["variance"]),
         saved.get("block"),
         saved.get("mixture") and Mixture(*saved["mixture"]),
+        saved.get("prior_mean", ()),
     )
     roles = [role for role in ROLES if role in group] + [*spec.formula_extras]
     extras = {role: group[role].values for role in roles}

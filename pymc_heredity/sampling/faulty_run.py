@@ -14,10 +14,9 @@ from pymc_heredity.design.data import DesignData, reduced
 from pymc_heredity.design.noise import Working
 from pymc_heredity.design.reduction import ALIASED, span
 from pymc_heredity.errors import warn
-from pymc_heredity.marginals.choice import marginal_of
 from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.priors.model import ModelPrior, cells_of
-from pymc_heredity.sampling.chains import new_chain
+from pymc_heredity.sampling.pilot import scored_briefly
 from pymc_heredity.search.keys import distinct, keys_of
 from pymc_heredity.search.prior.log_priors import log_priors
 
@@ -25,7 +24,7 @@ from pymc_heredity.search.prior.log_priors import log_priors
 _PRIOR = 0.1
 _WEIGHTS = np.array([5.0, 15.0, 50.0, 500.0]) ** -2
 _ROWS = range(8, 201)
-_JUMPS, _MODELS, _SUSPECTS = 1000, 1000, 2
+_MODELS, _SUSPECTS = 1000, 2
 
 
 def with_faulty_run_discounted(
@@ -99,12 +98,7 @@ def chances_of_fault(
 def _leading(
     design: DesignData, prior: ModelPrior, coef_prior: CoefficientPrior
 ) -> sparse.csr_array:
-    """Give the best models of a short chain. Its seed is fixed, and so is the verdict."""
-    rng = np.random.default_rng(0)
-    chain = new_chain(marginal_of(design, coef_prior), prior, rng, keep_scored=True)
-    chain.watch(None)
-    chain.run(1, _JUMPS)
-    table = chain.take_scored()
+    table = scored_briefly(design, prior, coef_prior)
     return table.models[table.ranking()[:_MODELS]]
 
 

@@ -22,11 +22,11 @@ from pymc_heredity.priors.coefficient import CoefficientPrior
 from pymc_heredity.priors.model import ModelPrior, cells_of
 from pymc_heredity.sampling.chains import new_chain
 from pymc_heredity.search.prior.log_priors import log_priors
-from pymc_heredity.search.walk.scored import mass_by_term
+from pymc_heredity.search.walk.scored import Scored, mass_by_term
 from pymc_heredity.search.walk.settings import DEFAULT_JUMPS, Settings
 
 _ROUNDS = 4
-_JUMPS = 600
+_JUMPS, _BRIEF = 600, 1000
 # Scans would find larger models, whose residuals say less about the noise.
 _LOCAL = Settings.checked(DEFAULT_JUMPS, 0.5, _JUMPS)
 _ROWS_PER_RIVAL, _MOST_RIVALS = 30, 50
@@ -67,6 +67,15 @@ def with_fitted_noise(
         if noise.is_plain:
             break
     return current
+
+
+def scored_briefly(design: DesignData, prior: ModelPrior, coef_prior: CoefficientPrior) -> Scored:
+    """Give the models that a short chain scores. Its seed is fixed, and so is what follows."""
+    rng = np.random.default_rng(0)
+    chain = new_chain(marginal_of(design, coef_prior), prior, rng, keep_scored=True)
+    chain.watch(None)
+    chain.run(1, _BRIEF)
+    return chain.take_scored()
 
 
 def _pilot_terms(

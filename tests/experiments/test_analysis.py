@@ -227,3 +227,23 @@ def test_a_mixture_s_other_components_give_way_in_a_plot():
     x, y = ph.plot_effect(idata, "a", at={"b": 0}, ax=Figure().subplots()).lines[0].get_data()
     expected = ph.predict(idata, {"a": x, "b": 0 * x, "c": 1 - x})["mean"]
     np.testing.assert_allclose(y, expected, rtol=1e-9)
+
+
+def test_a_huge_effect_does_not_hide_a_moderate_one(tmp_path):
+    data = factorial().assign(y=lambda d: d.y + 500 * d.A)
+    analyse("y ~ .", data).to_netcdf(path := str(tmp_path / "result.nc"))
+    idata = az.from_netcdf(path)
+    assert ph.top_models(idata).terms[0] == ("A", "B", "A:C")
+    assert probabilities(idata)[["A", "A:C"]].min() > 0.99
+    assert probabilities(analyse("y ~ .", data, coef_prior=ph.Robust()))["A:C"] < 0.8
+    assert ph.predict(idata, data[:1])["mean"][0] == pytest.approx(data.y[0], abs=2)
+
+    # Scores are those of the response less the prior mean, here of A alone.
+    design = store.read(idata).marginal.design
+    mean = design.matrix()[:, 1:] @ design.spec.prior_mean * design.reduction.y_scale
+    assert np.corrcoef(mean, data.A)[0, 1] == pytest.approx(1)
+    options = {"heredity": "weak", "prior": store.read(idata).prior, "coef_prior": ph.ZellnerSiow()}
+    plain = fit("y ~ .", data.assign(y=data.y - mean), degree=2, **options)
+    np.testing.assert_allclose(probabilities(idata), probabilities(plain), atol=1e-8)
+    refitted = ph.sensitivity(idata, [ph.ZellnerSiow()]).inclusion["ZellnerSiow"]
+    np.testing.assert_allclose(refitted, probabilities(idata), atol=1e-8)
