@@ -36,6 +36,7 @@ def prose(page):
 
 @pytest.mark.examples
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:Estimated shape parameter")
+@pytest.mark.filterwarnings("ignore:Aliased columns", "ignore:block is taken for blocks")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -85,7 +86,7 @@ def test_the_reference_has_every_public_name():
     assert all(getattr(ph.datasets, name).__doc__ for name in ph.datasets.__all__)
 
 
-@pytest.mark.parametrize("command", ["fit", "predict", "report"])
+@pytest.mark.parametrize("command", ["fit", "predict", "report", "follow-up", "optimum"])
 def test_every_flag_is_documented(command, capsys):
     with pytest.raises(SystemExit):
         build_parser().parse_args([command, "--help"])

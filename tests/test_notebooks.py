@@ -35,15 +35,13 @@ FINDINGS = {
         "answers['weak', 'a']['b'] < 0.25 and answers['weak', 'a + 3']['b'] > 0.99",
     ],
     "03_designed_experiment": [
-        "np.array_equal((2 * plan.T - 1) @ (2 * plan - 1), 12 * np.eye(11))",
-        "ph.inclusion(main_only).probability.max() < 0.5",
-        "ph.top_models(screening).terms[0] == ('temp', 'time', 'temp:time')",
-        "ph.top_models(screening).probability[0] > 0.9",
-        "set(ph.top_models(idata).terms[0])"
-        " == {'temp', 'time', 'catalyst', 'temp^2', 'temp:time', 'temp:catalyst'}",
-        "set(best.catalyst) == {'B'}",
-        "best.truth.between(best.lower, best.upper).all()",
-        "best.truth.min() >= grid.truth.max() - 0.5",
+        "[len(x) for x in ph.aliases(screening).terms if 'temp:time' in x] == [4]",
+        "0.35 < ph.summary(screening).undecided.rivals.probability[:2].min()",
+        "ph.inclusion(settled).probability['temp:time'] > 0.95",
+        "best.settings.best['catalyst'] == 'B'",
+        "(best.settings.lower[:2] < [182, 37]).all()",
+        "(best.settings.upper[:2] > [182, 37]).all()",
+        "capped.settings.best['temp'] == 170",
     ],
     "04_your_own_model": [
         "np.allclose(ph.inclusion(normal).probability, ph.inclusion(exact).probability, atol=0.01)",

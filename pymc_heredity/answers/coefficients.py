@@ -108,7 +108,10 @@ def inestimable_columns(average: Average, standardize: bool, prob: float) -> np.
     encoding = average.design.encoding
     # Numeric columns that are aliased share their effect. Between levels no share is the fair one.
     of_levels, found = np.append(False, encoding.has_factor), np.zeros(encoding.n_columns + 1, bool)
-    if not of_levels.any():
+    # A factor is the sum of its products with a mixture's components, with no cell empty.
+    spec = average.design.spec
+    factors = [x for x in encoding.predictors if x.levels and x.variable.columns != [spec.block]]
+    if not of_levels.any() or (spec.mixture and len(factors) < 2):
         return found
     units = average.design.spec.reported_units(standardized=standardize)
     for rows, _, weight in by_estimating_models(average, units):

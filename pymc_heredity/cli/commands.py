@@ -120,8 +120,11 @@ def follow_up(options: Options, notices: list[str]) -> int:
         options["candidates"] = ph.read_table(files[0], **reading)
     with _seeded(options):
         runs = ph.follow_up(idata, **options)
-    responses = store.read(idata).collapsed().design.spec.response.columns
-    blank = pd.DataFrame(np.nan, runs.index, [x for x in responses if x not in runs])
+    region = Region(design := store.read(idata).collapsed().design)
+    if region.block is None and not (design.spec.only_block or design.spec.groupings):
+        streams.say("Before fitting again, add a column named block: 1 for old runs, 2 for these.")
+    blank = pd.DataFrame(np.nan, runs.index, design.spec.response.columns)
+    blank = blank.drop(columns=runs.columns, errors="ignore")
     _deliver(formats.as_csv(runs, blank), out)
     return 0
 

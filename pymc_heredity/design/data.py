@@ -31,8 +31,9 @@ class Spec:
 
     `extra_columns` names the columns that held the weights, the offset or the trials, and
     `formula_extras` has those that the formula gives. `block` is the column of an experiment's
-    blocks, and `mixture` is there if the model is Scheffé's. Models are scored with the prior of
-    the computed columns' coefficients centred on any `prior_mean`, in the reduction's units.
+    blocks, and `only_block` their label if there is just one, which makes no predictor. `mixture`
+    is there if the model is Scheffé's. Models are scored with the prior of the computed columns'
+    coefficients centred on any `prior_mean`, in the reduction's units.
     """
 
     formula: str
@@ -46,6 +47,7 @@ class Spec:
     mean_weight: float
     variance: VarianceFunction | None = None
     block: str | None = None
+    only_block: str | None = None
     mixture: Mixture | None = None
     prior_mean: tuple[float, ...] = ()
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_heredity.design.encoding import Predictor
 from pymc_heredity.design.formula import Formula
-from pymc_heredity.design.layout import BLOCK_NAME, Mixture, find_mixture
+from pymc_heredity.design.layout import BLOCK_NAME, Mixture, nearest_mixture
 from pymc_heredity.design.table import Table
 from pymc_heredity.design.usable import Usable
 from pymc_heredity.errors import HeredityError, listing
@@ -21,9 +21,9 @@ def with_block(text: str, table: Table, block: object, seeks: bool) -> tuple[For
     added = {x for v in formula.variables(with_subtracted=False) for x in v.columns}
     if block is None:
         subtracted = {x for v in formula.variables() for x in v.columns} - added
-        covered = set(table.names) - subtracted if formula.has_dot else added
-        found = [x for x in table.names if x in covered - taken and BLOCK_NAME.fullmatch(x)]
-        return formula, next(iter(found), None)
+        named = (x for x in table.names if BLOCK_NAME.fullmatch(x))
+        if (block := next((x for x in named if x not in taken | subtracted), None)) is None:
+            return formula, None
     if not isinstance(block, str):
         raise HeredityError(f"block must be the name of a column, not {block!r}.")
     table.column(block)
@@ -32,32 +32,25 @@ def with_block(text: str, table: Table, block: object, seeks: bool) -> tuple[For
     return (formula if block in added else Formula(f"{text} + `{block}`", table.names)), block
 
 
-def mixture_in(used: Usable) -> Mixture | None:
-    """Find the components of a mixture among the predictors."""
-    plain = [
-        j
-        for j, (variable, read) in enumerate(used.predictors.items())
-        if read.levels is None and not (variable.computed or read.is_date)
-    ]
-    return find_mixture([x.values for x in used.predictors.values()], plain)
-
-
-def make_exact(mixture: Mixture, used: Usable) -> None:
-    """Scale each row's components to their total, or a model would fit their rounding."""
-    variables = [list(used.predictors)[j] for j in mixture.components]
-    sums = np.sum([used.predictors[variable].values for variable in variables], axis=0)
-    for variable in variables:
-        read = used.predictors[variable]
-        used.predictors[variable] = replace(read, values=read.values * (mixture.total / sums))
-
-
-def describe(mixture: Mixture, used: Usable, is_fitted: bool) -> str:
-    """Tell the user of a mixture."""
-    names = listing(list(used.predictors)[j].name for j in mixture.components)
-    found = f"{names} sum to {mixture.total:g}"
-    if is_fitted:
-        return f"{found}, so this is Scheffé's model of a mixture, always with their linear blend."
-    return f"{found}. If they are a mixture's components, experiment=True fits Scheffé's model."
+def take_mixture(used: Usable, is_wanted: bool) -> tuple[Mixture | None, list[str]]:
+    """Give any mixture that `is_wanted`, with its rows scaled to their total, and a notice."""
+    variables, reads = list(used.predictors), list(used.predictors.values())
+    plain = [j for j, x in enumerate(reads) if not (x.levels or x.is_date or variables[j].computed)]
+    if (found := nearest_mixture([x.values for x in reads], plain)) is None:
+        return None, []
+    mixture, is_off = found
+    fact = f"{listing(variables[j].name for j in mixture.components)} sum to {mixture.total:g}"
+    if is_off.any():
+        odd = f"{fact}, except at position {listing(used.rows[is_off].tolist(), 5)} (from 0)."
+        return None, [f"{odd} If they are a mixture's components, correct that."] * is_wanted
+    if not is_wanted:
+        return None, [f"{fact}. If they are a mixture's, experiment=True fits Scheffé's model."]
+    # Otherwise a model would fit their rounding.
+    scale = mixture.total / np.sum([reads[j].values for j in mixture.components], axis=0)
+    for j in mixture.components:
+        used.predictors[variables[j]] = replace(reads[j], values=reads[j].values * scale)
+    notice = f"{fact}, so this is Scheffé's model of a mixture, always with their linear blend."
+    return mixture, [notice]
 
 
 def coded(predictor: Predictor, values: np.ndarray) -> Predictor:

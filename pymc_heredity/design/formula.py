@@ -61,7 +61,6 @@ class Formula:
         The variables that are shifted or scaled somewhere, and so must be numbers.
     smooth : list
         The variables that are written as curves.
-    has_dot : bool
     notices : list of str
     """
 
@@ -91,7 +90,6 @@ class Formula:
         self._origins = _shared_origins(self._right, calls)
         self.rescaled = {variable for call in calls for variable in call.rescaled}
         self.smooth = [self._origins.get(x.factors[0], x.factors[0]) for x in calls if x.is_spline]
-        self.has_dot = _has_dot(self._right)
         self.notices = _curve_notices(self._right, tokens) if self.smooth else []
 
     def merge_factors(self, is_factor: Callable[[str], bool]) -> None:
@@ -150,7 +148,7 @@ def _shared_origins(right: Any, calls: list[Call]) -> dict[Variable, Variable]:
     added, every = (
         {v for token in _tokens(right, x) for v in _factors(token)} for x in (False, True)
     )
-    has_dot = _has_dot(right)
+    has_dot = any(token.token == "." for token in _tokens(right, False))
     if has_dot:
         added |= {origin for origin in origins.values() if not origin.computed} - every
     n_forms = Counter(origins.get(variable, variable) for variable in added)
@@ -158,10 +156,6 @@ def _shared_origins(right: Any, calls: list[Call]) -> dict[Variable, Variable]:
     kept = {origins.get(v, v): v for v in added if n_forms[origins.get(v, v)] == 1}
     forms = {v: origins.get(v, v) for v in every if not has_dot or n_forms[origins.get(v, v)] > 1}
     return {variable: kept.get(origin, origin) for variable, origin in forms.items()}
-
-
-def _has_dot(right: Any) -> bool:
-    return any(token.token == "." for token in _tokens(right, False))
 
 
 def _curve_notices(right: Any, tokens: list[Token]) -> list[str]:

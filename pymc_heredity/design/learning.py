@@ -113,7 +113,8 @@ def learn(formula: Any, data: Any, options: Options) -> tuple[DesignData, list[s
         formula_extras=parsed.extras,
         excluded=used.excluded_labels,
         mean_weight=mean_and_sd(rows.extras["weights"])[0] if "weights" in given else 1.0,
-        block=block if used.block else None,
+        block=block,
+        only_block=used.only_block,
         mixture=mixture,
     )
     _check_width(spec.encoding, is_wide := spec.is_wide_for(len(rows.y)))
@@ -126,11 +127,8 @@ def learn(formula: Any, data: Any, options: Options) -> tuple[DesignData, list[s
 
 def _space_of(used: Usable, options: Options) -> tuple[Space, Mixture | None, list[str]]:
     """Give the space, any mixture that it is made for, and the notices on both."""
-    degree, heredity, mixture = options.degree, options.heredity, experiment.mixture_in(used)
-    notices = [experiment.describe(mixture, used, options.experiment)] if mixture else []
-    mixture = mixture if options.experiment else None
-    if mixture is not None:
-        experiment.make_exact(mixture, used)
+    degree, heredity = options.degree, options.heredity
+    mixture, notices = experiment.take_mixture(used, options.experiment)
     if options.experiment:
         degree = 2 if degree is None and all(len(x) == 1 for x in used.terms.kept) else degree
         # Under weak heredity a product of components would depend on their centres.

@@ -17,6 +17,8 @@ _SHORT = 2
 def folded_level(level: str) -> str:
     """Give a level without its case, its letters' width, its spacing and any marks around it."""
     plain = unicodedata.normalize("NFKC", level).casefold().strip(" ,;:!?'\"").rstrip(" .")
+    if percentage := re.fullmatch(r"(-?[0-9]+\.?[0-9]*) ?%", plain):
+        return f"{float(percentage[1]) / 100:.12g}"
     return re.sub(r"(?<=[^\W\d])[\s_-]+(?=[^\W\d])|\s+", "", plain)
 
 

@@ -1,7 +1,7 @@
 """Estimating the noise of one regression: a variance function, and how heavy the tails are.
 
 Each row is judged by its residual from a fit to the others, so that one with much leverage cannot
-hide. docs/untidy.md has the method.
+hide. docs/method.md has the method.
 """
 
 from typing import NamedTuple

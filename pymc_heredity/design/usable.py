@@ -59,6 +59,8 @@ class Usable:
         Each group-level term's levels, and the values of its slopes' variables.
     block : Variable or None
         The factor of an experiment's blocks, which is in the base.
+    only_block : str or None
+        The label of the block, if there is just one.
     """
 
     def __init__(
@@ -73,6 +75,7 @@ class Usable:
         is_experiment: bool = False,
     ) -> None:
         self._block, self._is_experiment = block, is_experiment
+        self.only_block: str | None = None
         self.notices = list(formula.notices)
         self.dropped: list[str] = []
         self._table, self._formula, self._family = table, formula, family
@@ -201,6 +204,9 @@ class Usable:
         )
         if not (named or rows_are_groups) and _is_identifier(name, present, read.levels):
             return self._leave_out(name, "it looks like an identifier")
+        if (variable.factor_column or name) == self._block and len(read.levels or ()) < 2:
+            self.only_block = next(iter(read.levels or ()), None)
+            return None
         if len(present) and is_constant(present):
             return self._leave_out(name, "it is constant")
         if read.levels is not None and len(read.levels) == len(present) > 2 and not rows_are_groups:

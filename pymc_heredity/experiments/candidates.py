@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_heredity.checks.extrapolation import warn_if_far
-from pymc_heredity.design.layout import Mixture
+from pymc_heredity.design.layout import TYPED, Mixture
 from pymc_heredity.design.region import Region
 from pymc_heredity.design.table import Table
 from pymc_heredity.errors import HeredityError, listing
@@ -21,8 +21,6 @@ _MOST_LEVELS, _TRIED = 7, 5
 # A run may be this much farther from the centre than any that was made.
 _REACH = 1.1
 _MOST_VERTICES = 60
-# Of the total. Three thirds may be typed as 0.33 each.
-_TYPED = 0.0151
 
 
 class Listed:
@@ -51,7 +49,7 @@ def read_candidates(region: Region, data: Any) -> tuple[Table, np.ndarray]:
             table.refuse_rows(np.isnan(values[:, j]), f"{region.names[j]} is missing")
         if mixture := region.mixture:
             shares = values[:, mixture.components]
-            is_off = (abs(shares.sum(axis=1) / mixture.total - 1) > _TYPED) | (shares < 0).any(1)
+            is_off = (abs(shares.sum(axis=1) / mixture.total - 1) > TYPED) | (shares < 0).any(1)
             names = listing(region.names[j] for j in mixture.components)
             table.refuse_rows(is_off, f"{names} are not shares that sum to {mixture.total:g}")
     except HeredityError as error:

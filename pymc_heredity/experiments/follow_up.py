@@ -1,6 +1,7 @@
 """The next runs of an experiment."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -207,15 +208,20 @@ def _new_labels(region: Region) -> dict[str, Any]:
                     "plot, but follow_up plans one new group in which every predictor may change. "
                     "Plan the new groups by hand."
                 )
-        old = np.array(grouping.levels, dtype=object)
-        is_numbered = all(re.fullmatch("0|-?[1-9][0-9]{0,17}", x) for x in old)
-        labels[term.name] = _next_label(term.name, old.astype(np.int64) if is_numbered else old)
+        labels[term.name] = _next_label(term.name, _typed(grouping.levels))
+    if design.spec.block and design.spec.only_block:
+        labels[design.spec.block] = _next_label(design.spec.block, _typed([design.spec.only_block]))
     if (block := region.block) is not None:
         levels = region.predictors[block].levels
         old = np.arange(len(levels)) if levels else np.unique(design.rows.values[:, block])
         name = region.column(block)
         labels[name] = _next_label(name, np.asarray(_column(region, block, old)))
     return labels
+
+
+def _typed(labels: Sequence[str]) -> np.ndarray:
+    is_numbered = all(re.fullmatch("0|-?[1-9][0-9]{0,17}", x) for x in labels)
+    return np.array(labels, dtype=object).astype(np.int64 if is_numbered else object)
 
 
 def _next_label(name: str, old: np.ndarray) -> Any:

@@ -242,6 +242,7 @@ def _write_design(design: DesignData, arrays: dict[str, Any]) -> dict[str, Any]:
         "mean_weight": spec.mean_weight,
         "variance": spec.variance and asdict(spec.variance),
         "block": spec.block,
+        "only_block": spec.only_block,
         "mixture": spec.mixture,
         "prior_mean": spec.prior_mean,
         "exclude": spec.excluded,
@@ -275,6 +276,7 @@ def _read_design(
         saved["mean_weight"],
         saved.get("variance") and _read_variance(**saved["variance"]),
         saved.get("block"),
+        saved.get("only_block"),
         saved.get("mixture") and Mixture(*saved["mixture"]),
         saved.get("prior_mean", ()),
     )

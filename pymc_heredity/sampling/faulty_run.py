@@ -43,7 +43,7 @@ def with_faulty_run_discounted(
     models = sparse.vstack(pool, format="csr")
     chances = chances_of_fault(design, models[distinct(keys_of(models))[0]], prior, coef_prior)
     run = chances.sum(axis=1).argmax()
-    if chances[run].sum() <= 0.5:
+    if chances[run].sum() <= 0.5 or _alone_shows_curvature(design, run):
         return design
     notice = (
         f"The run at position {rows.positions[run]} (from 0), where {spec.response.name} is "
@@ -93,6 +93,15 @@ def chances_of_fault(
     evidence += (np.log1p(-loss) - np.log1p(-base_leverage[:, None].clip(max=1) * loss)) / 2
     shares = np.append(1 - _PRIOR, np.full(len(_WEIGHTS), _PRIOR / len(_WEIGHTS)))
     return softmax(evidence + np.log(shares))[:, 1:]
+
+
+def _alone_shows_curvature(design: DesignData, run: np.intp) -> bool:
+    """Tell a lone centre point, which the checks will name, in a space without its square."""
+    values = design.rows.values
+    is_inside = (values.min(axis=0) < values[run]) & (values[run] < values.max(axis=0))
+    others = np.delete(values, run, axis=0)
+    rest_at_ends = ((others == values.min(axis=0)) | (others == values.max(axis=0))).all(axis=0)
+    return bool((is_inside & rest_at_ends & (design.space.degrees < 2)).any())
 
 
 def _leading(

@@ -86,10 +86,10 @@ def test_a_block_is_a_factor_in_every_model_without_products(formula, name, opti
     pd.testing.assert_series_equal(probabilities(found), probabilities(expected), atol=1e-8)
 
 
-def test_a_block_is_sought_only_where_the_formula_reaches():
+def test_a_block_is_found_by_its_name_unless_it_is_subtracted():
     data = factorial().assign(block=np.arange(16) % 3)
-    for formula in ("y ~ . - block", "y ~ A + B"):
-        assert store.read(analyse(formula, data)).space.base == ()
+    assert store.read(analyse("y ~ . - block", data)).space.base == ()
+    assert store.read(analyse("y ~ A + B", data)).space.base == ("block",)
     assert "block:A" in probabilities(fit("y ~ block + A", data, degree=2))
     assert store.read(fit("y ~ A*B", data, block="block")).space.base == ("block",)
 
@@ -142,8 +142,55 @@ def test_other_sums_are_no_mixture():
     rng = np.random.default_rng(0)
     steady = np.column_stack([1e4 + rng.normal(size=20), rng.random((20, 2))])
     three_levels = np.array(list(product(range(3), repeat=3)))
-    for x in (steady, three_levels, np.eye(3)[np.arange(12) % 3]):
+    one_high = np.eye(3)[np.arange(12) % 3]
+    for x in (steady, three_levels, one_high, 10 * one_high + [150, 20, 5]):
         assert find_mixture(x.T, range(3)) is None
+
+
+@pytest.mark.parametrize("levels", [(0, 1), (5, 7), (6.8, 7.2), (98, 102)])
+@pytest.mark.parametrize(("total", "digits"), [(100, 12), (1, 2), (100, 0)])
+def test_a_process_variable_is_no_component(total, digits, levels):
+    x = pd.concat([blend(total, digits).drop(columns="y").assign(z=z) for z in levels])
+    assert find_mixture(x.to_numpy().T, range(4)) == ((0, 1, 2), total)
+
+
+def test_a_trace_component_a_narrow_range_and_an_odd_total_are_kept():
+    x = blend().to_numpy()[:, :3]
+    trace = np.column_stack([99 * x[:, 0], 99 * (1 - x[:, 0]) + x[:, 1], 1 - x[:, 1]])
+    trace = np.column_stack([np.vstack([trace, trace]), np.repeat([20, 30], len(x))])
+    assert find_mixture(trace.T, range(4)) == ((0, 1, 2), 100)
+    assert find_mixture((33 + x).round(1).T, range(3)) == ((0, 1, 2), 100)
+    assert find_mixture(99 * x.T, range(3)) == ((0, 1, 2), 99)
+
+
+@pytest.mark.filterwarnings("ignore:.* is faulty")
+def test_a_mistyped_blend_is_named():
+    data = blend()
+    data.loc[4, "a"] += 0.05
+    with pytest.warns(ph.HeredityWarning, match="a, b, c sum to 1, except at position 4 "):
+        analyse("y ~ .", data, degree=1)
+
+
+def test_a_mixture_s_products_with_a_factor_have_coefficients():
+    data = pd.concat([blend().assign(oven=x) for x in "uv"])
+    data["y"] += (data.oven == "u") * (9 * data.a - 4 * data.b + 5 * data.c)
+    data["y"] += np.random.default_rng(1).normal(0, 0.2, len(data))
+    assert ph.coefficients(analyse("y ~ .", data)).notna().all(axis=None)
+
+
+@pytest.mark.filterwarnings("ignore:The best model has")
+@pytest.mark.parametrize(("first", "second"), [(1, 2), ("day 1", "day 2")])
+def test_follow_up_runs_of_one_block_come_as_a_second(first, second):
+    runs = ph.follow_up(analyse("y ~ A + B + C", factorial().assign(Blocks=first)), random_seed=0)
+    assert list(runs) == ["A", "B", "C", "Blocks"]
+    assert set(runs.Blocks) == {second}
+
+
+def test_a_lone_centre_point_is_curvature_and_no_fault():
+    data = factorial().reindex(range(17), fill_value=0).assign(y=lambda d: d.y - 30 * d.A**2)
+    idata = analyse("y ~ (A + B + C + D)^2", data)
+    assert ph.summary(idata).discounted is None
+    assert not ph.check(idata).passed["curvature"]
 
 
 def test_the_chances_of_a_fault_are_those_of_weighted_regressions():
@@ -247,3 +294,9 @@ def test_a_huge_effect_does_not_hide_a_moderate_one(tmp_path):
     np.testing.assert_allclose(probabilities(idata), probabilities(plain), atol=1e-8)
     refitted = ph.sensitivity(idata, [ph.ZellnerSiow()]).inclusion["ZellnerSiow"]
     np.testing.assert_allclose(refitted, probabilities(idata), atol=1e-8)
+
+
+def test_a_run_sheet_s_fractions_beside_percentages_get_a_notice():
+    data = factorial().assign(C=["10%", "20%"] * 6 + ["0.1", "0.2"] * 2)
+    with pytest.warns(ph.HeredityWarning, match="'0.1' .* and '10%'"):
+        analyse("y ~ A + C", data)
