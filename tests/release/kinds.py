@@ -91,6 +91,14 @@ LATER_KINDS = {
     "flexible": _fit(
         "exp(y) ~ a*b + c", lambda: table(300), flexible=True, family="t", variance="fitted"
     ),
+    "experiment": _fit(
+        "y ~ a + b + c",
+        lambda: table(24).assign(y=lambda d: d.y + 100 * d.a + 50 * (d.index == 7)),
+        experiment=True,
+        block="site",
+    ),
+    "cumulative": _fit("m ~ a*b + c", family="cumulative"),
+    "censored": _fit("Surv(exp(y), m > 1) ~ a*b + c", family="lognormal"),
     "rounded": _fit("floor(20*a + 9*b) ~ a*b + c"),
 }
 
