@@ -1,6 +1,6 @@
 """Power and false discoveries of ``fit(experiment=True)`` on simulated designs.
 
-The prior was chosen on the seeds from 10,000 on; these start at 0. Chains are short, which leaves
+The prior was tuned on the seeds from 10,000 on; these start at 0. Chains are short, which leaves
 Monte Carlo errors near 0.01.
 """
 
