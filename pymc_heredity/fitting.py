@@ -126,9 +126,9 @@ def fit(
         Analyse a designed experiment. This changes defaults, and whatever you give stands: a
         formula of main effects gets ``degree=2``, heredity is weak, `prior` is a mixture that suits
         few runs, and `coef_prior` is `ZellnerSiow`, which is then centred near any huge effect.
-        A column named like ``block`` is the `block`,
-        and predictors with a constant sum get Scheffé's model of a mixture. Unless `variance` is
-        given, one run that is probably faulty counts for little, with a notice.
+        A column named like ``block`` is the `block`, and predictors with a constant sum get
+        Scheffé's model of a mixture. Unless `variance` is given, one run that is probably faulty
+        counts for little, with a notice.
     block : str, optional
         The column of an experiment's blocks: a factor in every model, without interactions.
     prior : HUP, HIP, HOP, HLP, HTP, EPP or MixturePrior

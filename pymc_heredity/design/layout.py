@@ -59,6 +59,5 @@ def nearest_mixture(
         return None
     low, total, high = unit * np.quantile(sums[~is_off], [0, 0.5, 1])
     whole = [x for x in (1.0, 100.0) if low - (high - low) <= x <= high + (high - low)]
-    return Mixture(
-        tuple(kept[is_in].tolist()), whole[0] if whole else float(f"{total:.12g}")
-    ), is_off
+    total = whole[0] if whole else float(f"{total:.12g}")
+    return Mixture(tuple(kept[is_in].tolist()), total), is_off
