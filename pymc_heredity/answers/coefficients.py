@@ -113,7 +113,7 @@ def inestimable_columns(average: Average, standardize: bool, prob: float) -> np.
     factors = [x for x in encoding.predictors if x.levels and x.variable.columns != [spec.block]]
     if not of_levels.any() or (spec.mixture and len(factors) < 2):
         return found
-    units = average.design.spec.reported_units(standardized=standardize)
+    units = spec.reported_units(standardized=standardize)
     for rows, _, weight in by_estimating_models(average, units):
         found[rows] = weight > (1 - prob) / 2 and of_levels[rows].any()
     return found
@@ -135,7 +135,7 @@ def coefficient_labels(average: Average) -> list[str]:
 def equation(average: Average) -> str:
     """Write the posterior mean in the data's units, with the digits needed to evaluate it."""
     design, spec = average.design, average.design.spec
-    means = average.mean(units := design.spec.reported_units(standardized=False))
+    means = average.mean(units := spec.reported_units(standardized=False))
     rows = design.rows.values[:: 1 + len(design.rows.values) // 500]
     columns = design.encoding.with_intercept(rows, raw=True)
     is_measured = design.family.is_least_squares or design.family.takes_censoring

@@ -24,10 +24,10 @@ _MOST_VERTICES = 60
 
 
 class Listed:
-    """The distinct `values` of some runs, and the `positions` where each first came."""
+    """The distinct `values` of some runs."""
 
     def __init__(self, values: np.ndarray) -> None:
-        self.values, self.positions = np.unique(values, axis=0, return_index=True)
+        self.values = np.unique(values, axis=0)
         self.size = len(self.values)
 
     def sample(self, rng: np.random.Generator) -> np.ndarray:

@@ -23,13 +23,14 @@ from pymc_heredity.priors.model import ModelPrior, cells_of
 from pymc_heredity.sampling.chains import new_chain
 from pymc_heredity.search.prior.log_priors import log_priors
 from pymc_heredity.search.walk.scored import Scored, mass_by_term
-from pymc_heredity.search.walk.settings import DEFAULT_JUMPS, Settings
+from pymc_heredity.search.walk.settings import DEFAULT_JUMPS, DEFAULT_SETTINGS, Settings
 
 _ROUNDS = 4
 _JUMPS, _BRIEF = 600, 1000
 # Scans would find larger models, whose residuals say less about the noise.
 _LOCAL = Settings.checked(DEFAULT_JUMPS, 0.5, _JUMPS)
 _ROWS_PER_RIVAL, _MOST_RIVALS = 30, 50
+_NO_TERMS = np.arange(0)
 
 
 def with_fitted_noise(
@@ -69,29 +70,29 @@ def with_fitted_noise(
     return current
 
 
-def scored_briefly(design: DesignData, prior: ModelPrior, coef_prior: CoefficientPrior) -> Scored:
+def scored_briefly(
+    design: DesignData,
+    prior: ModelPrior,
+    coef_prior: CoefficientPrior,
+    settings: Settings = DEFAULT_SETTINGS,
+    jumps: int = _BRIEF,
+    start: np.ndarray = _NO_TERMS,
+) -> Scored:
     """Give the models that a short chain scores. Its seed is fixed, and so is what follows."""
     rng = np.random.default_rng(0)
-    chain = new_chain(marginal_of(design, coef_prior), prior, rng, keep_scored=True)
+    chain = new_chain(marginal_of(design, coef_prior), prior, rng, settings, keep_scored=True)
     chain.watch(None)
-    chain.run(1, _BRIEF)
+    # A start over the cap loses its last terms, which are no other's parents.
+    chain.gamma[start[: design.space.graph.max_size]] = True
+    chain.run(1, jumps)
     return chain.take_scored()
 
 
 def _pilot_terms(
     design: DesignData, prior: ModelPrior, coef_prior: CoefficientPrior, start: np.ndarray
 ) -> np.ndarray:
-    """Give the best model of a short chain, and the next terms, so that less misfit is left.
-
-    The seed is fixed, and so is the noise.
-    """
-    rng = np.random.default_rng(0)
-    chain = new_chain(marginal_of(design, coef_prior), prior, rng, _LOCAL, keep_scored=True)
-    chain.watch(None)
-    # A start over the cap loses its last terms, which are no other's parents.
-    chain.gamma[start[: design.space.graph.max_size]] = True
-    chain.run(1, _JUMPS)
-    table = chain.take_scored()
+    """Give the best model of a short chain, and the next terms, so that less misfit is left."""
+    table = scored_briefly(design, prior, coef_prior, _LOCAL, _JUMPS, start)
     posterior = softmax(table.score + log_priors(cells_of(prior, design.space), table.models))
     best, mass = table.models[[posterior.argmax()]].indices, mass_by_term(table.models, posterior)
     mass[best] = 0
